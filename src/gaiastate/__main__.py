@@ -1,0 +1,6 @@
+"""`python -m gaiastate`."""
+
+from gaiastate.cli.app import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,3 @@
+"""Argument handling for the gaiastate command."""
+
+__all__: list[str] = []

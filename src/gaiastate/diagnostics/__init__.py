@@ -1,0 +1,3 @@
+"""Convergence checks, model comparison, plots and the report."""
+
+__all__: list[str] = []

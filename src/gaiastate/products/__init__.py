@@ -1,0 +1,3 @@
+"""What astronomers take away: predictions and exports."""
+
+__all__: list[str] = []
