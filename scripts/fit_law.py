@@ -55,7 +55,7 @@ def main(data: Path) -> None:
     poles, start, nominal = SEGMENTS[:3]
     found = {nominal.name: fit(grid, nominal, 12)}
     ends = [attitude(poles, np.array(poles.end)), attitude(nominal, np.array(start.end), found[nominal.name])]
-    found[start.name] = fit(grid, start, 8, np.array(ends))
+    found[start.name] = fit(grid, start, 6, np.array(ends))
     segments = {
         name: {"about_sun": sun.tolist(), "about_spin_axis": spin.tolist()}
         for name, (sun, spin) in found.items()

@@ -29,28 +29,25 @@ _OBLIQUITY = np.radians(23.4392794)
 
 
 class Segment(NamedTuple):
-    """A span with one solution of the equations: σ is `sense`, and ν and Ω at `start` are in degrees."""
+    """A span with one solution of the equations: σ is `sense`, and ν and Ω at `epoch` are in degrees."""
 
     name: str
     start: float
     end: float
     sense: int
+    epoch: float
     precession_phase: float
     spin_phase: float
 
 
-def _coasted(spin_phase: float, days: float) -> float:
-    return float((spin_phase + np.degrees(SPIN_RATE) * days) % 360)
-
-
 SEGMENTS = (
-    Segment("ecliptic poles", 1666.4, 1694.9, 0, 180.0, 213.63913),
-    Segment("start of precession", 1694.9, 1695.05, 0, 180.0, _coasted(213.63913, 1694.9 - 1666.4)),
-    Segment("first nominal law", 1695.05, 1728.485, 1, 180.28673, 42.27538),
-    Segment("both phases reset", 1728.485, 2595.759, 1, 129.42621, 181.94580),
-    Segment("spin phase reset", 2595.759, 3483.9713, 1, 52.81777, 181.29717),
-    Segment("reversed precession", 3483.9713, 3862.5195, -1, 236.29039, 180.52730),
-    Segment("forward precession", 3862.5195, 5493.27, 1, 232.25672, 70.49350),
+    Segment("ecliptic poles", 1666.4, 1694.906, 0, 1666.4, 180.0, 213.63913),
+    Segment("start of precession", 1694.906, 1695.09, 0, 1666.4, 180.0, 213.63913),
+    Segment("first nominal law", 1695.09, 1728.485, 1, 1695.05, 180.28673, 42.27538),
+    Segment("both phases reset", 1728.485, 2595.759, 1, 1728.485, 129.42621, 181.94580),
+    Segment("spin phase reset", 2595.759, 3483.9713, 1, 2595.759, 52.81777, 181.29717),
+    Segment("reversed precession", 3483.9713, 3862.5195, -1, 3483.9713, 236.29039, 180.52730),
+    Segment("forward precession", 3862.5195, 5493.27, 1, 3862.5195, 232.25672, 70.49350),
 )
 JUMPS = tuple(segment.start for segment in SEGMENTS[3:])  # the attitude is discontinuous at these times
 
@@ -66,8 +63,8 @@ def solar_longitude(t: np.ndarray | float) -> np.ndarray:
 def phases(segment: Segment, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """ν and Ω in radians, not wrapped, as the equations give them."""
     nu_0, omega_0 = np.radians(segment.precession_phase), np.radians(segment.spin_phase)
-    spun = omega_0 + SPIN_RATE * (t - segment.start)
-    travelled = solar_longitude(t) - solar_longitude(segment.start)
+    spun = omega_0 + SPIN_RATE * (t - segment.epoch)
+    travelled = solar_longitude(t) - solar_longitude(segment.epoch)
     if segment.sense == 0:
         return np.full_like(t, nu_0), spun - np.sin(SOLAR_ASPECT) * np.sin(nu_0) * travelled
     longitude, turned, swept = _loop(segment.sense, nu_0)
