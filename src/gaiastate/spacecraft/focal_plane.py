@@ -15,6 +15,8 @@ from gaiastate.errors import InputError
 ARCSEC = np.pi / 648_000  # radians
 FIELD_ANGLE = np.radians(53.25)  # azimuth of AF1 in the preceding field, and minus that in the following one
 FIELD_CENTRE_LAG = np.radians(0.5)  # a star reaches the centre of a field this far after AF1
+# How far each field (rows) moves across scan per unit turn about the body's x and y axes (columns).
+ACROSS_PER_TILT = np.array([[np.sin(side * FIELD_ANGLE), -np.cos(FIELD_ANGLE)] for side in (1, -1)])
 ROW_PITCH = 356.5435
 PIXEL_WIDTH = 0.1768
 CENTRAL_PIXEL = 996.5
