@@ -1,0 +1,159 @@
+"""From paths, folders and archives to the plain byte streams inside them, within limits on size."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from gaiastate.errors import InputError
+
+MAX_UNPACK_RATIO = 200  # the archive's own files unpack to 3 to 15 times their size
+FREE_UNPACKED_BYTES = 64 << 20  # the ratio is enforced only beyond this
+MAX_MEMBERS = 200_000
+MAX_NESTING = 3
+
+_TABLE_SUFFIXES = {
+    *(".csv", ".ecsv", ".tsv", ".fits", ".fit", ".xml", ".vot", ".votable", ".parquet", ".pq"),
+    *(".txt", ".dat", ".gz", ".bz2", ".xz", ".zip"),
+}
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+
+
+def list_files(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
+    """The files named and the tables under the folders named, each once."""
+    files: dict[Path, Path] = {}
+    for path in map(Path, paths):
+        if path.is_dir():
+            found = sorted(p for p in path.rglob("*") if _is_table(p.relative_to(path).parts) and p.is_file())
+            if not found:
+                raise InputError(f"{path}: holds no CSV, ECSV, FITS, VOTable or Parquet file")
+        elif path.exists():
+            found = [path]
+        else:
+            raise InputError(f"{path}: no such file or folder")
+        for file in found:
+            files.setdefault(file.resolve(), file)
+    return list(files.values())
+
+
+def _is_table(parts: tuple[str, ...]) -> bool:
+    """Whether a file in a folder or zip is meant as data, unlike hidden files, notes and checksums."""
+    if not parts or any(part.startswith((".", "_", "~$")) for part in parts):
+        return False
+    name = PurePosixPath(parts[-1].lower())
+    return name.suffix in _TABLE_SUFFIXES and not name.stem.startswith(("readme", "md5sum", "licen"))
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Turn the failures of the disk and of decompression into a message that names the file."""
+    try:
+        yield
+    except EOFError as error:
+        raise InputError(f"{name}: is truncated; download or copy it again") from error
+    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{name}: is truncated or damaged ({error})") from error
+    except OSError as error:
+        raise InputError(f"{name}: cannot read it: {error.strerror or error}") from error
+
+
+class _Allowance:
+    """How many more bytes may be unpacked from one file, over all its members and layers."""
+
+    def __init__(self, name: str, packed_size: int) -> None:
+        self.name = name
+        self.left = FREE_UNPACKED_BYTES + MAX_UNPACK_RATIO * packed_size
+
+    def require(self, size: int) -> None:
+        if size > self.left:
+            raise InputError(
+                f"{self.name}: unpacks to over {MAX_UNPACK_RATIO} times its size, which no real table does; "
+                "if you trust it, unpack it first"
+            )
+
+
+class _Metered(io.RawIOBase):
+    def __init__(self, stream: IO[bytes], allowance: _Allowance) -> None:
+        self._stream, self._allowance = stream, allowance
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._stream.read(len(buffer))
+        self._allowance.require(len(data))
+        self._allowance.left -= len(data)
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def unpack(name: str, stream: io.BufferedReader, size: int) -> Iterator[tuple[str, io.BufferedReader]]:
+    """Yield (name, stream) for the file itself, or for each table in it if it is compressed or a zip."""
+    return _unpack(name, stream, _Allowance(name, size), 0)
+
+
+def _unpack(
+    name: str, stream: io.BufferedReader, allowance: _Allowance, depth: int
+) -> Iterator[tuple[str, io.BufferedReader]]:
+    if depth > MAX_NESTING:
+        raise InputError(f"{name}: archives are nested over {MAX_NESTING} deep; unpack it first")
+    magic = stream.peek(8)
+    for prefix, decompress in _DECOMPRESSORS.items():
+        if magic.startswith(prefix):
+            with decompress(stream) as inner:
+                yield from _unpack(name, _metered(inner, allowance), allowance, depth + 1)
+            return
+    if not magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        yield name, stream
+        return
+    with seekable(stream) as file, zipfile.ZipFile(file) as archive:
+        for member in _members(name, archive, allowance):
+            try:
+                opened = archive.open(member)
+            except (RuntimeError, NotImplementedError) as error:
+                raise InputError(f"{name}: is encrypted or packed unusually; unpack it first") from error
+            with opened:
+                inside = f"{name}/{member.filename}"
+                yield from _unpack(inside, _metered(opened, allowance), allowance, depth + 1)
+
+
+def _metered(stream: IO[bytes], allowance: _Allowance) -> io.BufferedReader:
+    return io.BufferedReader(_Metered(stream, allowance), 1 << 16)
+
+
+def _members(name: str, archive: zipfile.ZipFile, allowance: _Allowance) -> list[zipfile.ZipInfo]:
+    if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
+        raise InputError(f"{name}: is a spreadsheet or document; save it as CSV, with ids as text")
+    members = [m for m in archive.infolist() if not m.is_dir() and _is_table(PurePosixPath(m.filename).parts)]
+    if not members:
+        raise InputError(f"{name}: holds no CSV, ECSV, FITS, VOTable or Parquet file")
+    if len(members) > MAX_MEMBERS:
+        raise InputError(f"{name}: holds over {MAX_MEMBERS:,} files; unpack it first")
+    allowance.require(sum(member.file_size for member in members))
+    return members
+
+
+@contextmanager
+def seekable(stream: io.BufferedReader) -> Iterator[IO[bytes]]:
+    """The stream, or a temporary copy on disk if it cannot seek."""
+    if stream.seekable():
+        yield stream
+        return
+    with tempfile.TemporaryFile() as copy:
+        shutil.copyfileobj(stream, copy, 1 << 20)
+        copy.seek(0)
+        with open(copy.fileno(), "rb", closefd=False) as reader:
+            yield reader
