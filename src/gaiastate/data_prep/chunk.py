@@ -133,8 +133,9 @@ class Chunk:
         return _tidy(self._scalars(column))
 
     def text(self, column: str) -> NDArray[np.object_]:
-        """The column as trimmed strings, empty where missing."""
-        cells = pc.utf8_trim_whitespace(self._scalars(column).cast(pa.string()))
+        """The column as one-line strings with no control characters, empty where missing."""
+        cells = pc.replace_substring_regex(self._scalars(column).cast(pa.string()), r"[\pZ\p{Cc}]+", " ")
+        cells = pc.utf8_normalize(pc.utf8_trim_whitespace(cells), "NFC")
         return cells.fill_null("").to_numpy(zero_copy_only=False)
 
     def floats(self, column: str) -> NDArray[np.float64]:
@@ -197,7 +198,7 @@ class Chunk:
 
     def _respelled_ids(self, column: str, cells: pa.Array) -> pa.Array:
         cells = pc.replace_substring_regex(cells, r'(?i)^(="|\+|gaia[ _]*e?dr\d[ _]*)', "")
-        cells = pc.replace_substring_regex(cells, r"^(\d{1,15})[.,]0{1,2}$", r"\1")
+        cells = pc.replace_substring_regex(cells, r"^([1-8]?\d{1,15})[.,]0{1,2}$", r"\1")
         grouped = pa.array(_matches(cells, "^\\d{1,3}([,. \u00a0\u202f'’]\\d{3}){2,}$"))
         cells = pc.if_else(grouped, pc.replace_substring_regex(cells, r"\D", ""), cells)
         rounded = _matches(cells, r"(?i)^(\d([.,]\d+)?e\+?\d+|\d{16,}[.,]\d*)$")

@@ -151,7 +151,7 @@ def _distinct(records: NDArray[np.void]) -> tuple[NDArray[np.void], np.ndarray]:
 
 def _look_up(ids: np.ndarray, batch: Batch) -> NDArray[np.void]:
     """The catalogue's row for each id, or NaN. Of repeated rows that agree, the most precise is taken."""
-    rows = batch.catalogue.compress(np.isin(batch.catalogue["source_id"], ids))
+    rows = batch.catalogue.copy()
     rows["ref_epoch"] = np.nan_to_num(rows["ref_epoch"], nan=batch.release.ref_epoch)
     if (np.diff(rows["source_id"]) == 0).any():
         rows = rows.take(np.lexsort([rows[c] for c in (*STAR_COLUMNS, "ra_error", "source_id")]))

@@ -51,7 +51,7 @@ def flag_crossings(survey: Survey) -> tuple[pa.Table, Counter[str]]:
     crossings = find_transits(stars_of(sources), survey.start, survey.end, survey.pointing, threads=False)
     match, matched = nearest(time_order(star, found["t_gaia"]), time_order(crossings.star, crossings.t_gaia))
     covered = survey.pointing.covers(found["t_gaia"]) | matched
-    trusted = np.bincount(star, matched) >= _LEAST_MATCHED * np.bincount(star, covered).clip(1)
+    trusted = np.bincount(star, matched) >= _LEAST_MATCHED * np.bincount(star, covered)
     accepted = matched & ~found["rejected"]
     detected, mag = np.zeros(len(crossings.star), bool), np.full(len(crossings.star), np.nan, np.float32)
     detected[match[matched]] = True

@@ -1,4 +1,4 @@
-"""Epoch photometry in the long, wide and array layouts, reduced to one record per G-band transit."""
+"""Epoch photometry in the long, wide and array layouts, reduced to one record per transit."""
 
 import re
 from collections.abc import Iterator
@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from pathlib import PurePath
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gaiastate.data_prep.chunk import Chunk
+from gaiastate.data_prep.sorted_store import join
 from gaiastate.data_prep.star_lists import SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS
 from gaiastate.data_prep.tables import TableSource, read_chunks
 from gaiastate.errors import InputError
@@ -51,7 +53,7 @@ _MAG_PER_LOG_FLUX = 2.5 / np.log(10)
 
 @dataclass(frozen=True)
 class Epochs:
-    """The G-band transits of some rows of one table."""
+    """The transits of some rows of one table."""
 
     file: str
     records: NDArray[np.void]
@@ -70,13 +72,25 @@ def read_light_curves(source: TableSource) -> Iterator[Epochs]:
     for chunk in read_chunks(source, _WANTED):
         chunk.require("a Gaia light curve", ["transit_id", "time"], ["mag", "flux"])
         rows = chunk.exploded()
-        chunk = rows.where(_in_g_band(rows))
+        in_g = _in_g_band(rows)
+        chunk = rows.where(in_g)
         releases = _stated_releases(chunk)
         records = _records(chunk, g_zero_point(min(releases, default="dr3")))
         usable = (records["transit_id"] > 0) | np.isfinite(records["t_bary"])
         chunk.refuse(usable & (records["source_id"] == 0), "source_id", "is missing")
+        if "band" not in chunk and len(chunk) and chunk.rows[0] == 1:
+            _refuse_mixed_bands(chunk.file, records[:1000])
         kept = records if usable.all() else records[usable]
-        yield Epochs(chunk.file, kept, len(rows), len(rows) - len(chunk), len(chunk) - len(kept), releases)
+        colour_only = _colour_only(rows.where(~in_g), kept)
+        other_bands = len(rows) - len(chunk) - len(colour_only)
+        yield Epochs(
+            chunk.file,
+            join([kept, colour_only], EPOCH),
+            len(rows),
+            other_bands,
+            len(chunk) - len(kept),
+            releases,
+        )
 
 
 def g_zero_point(release: str) -> float:
@@ -92,6 +106,31 @@ def _in_g_band(chunk: Chunk) -> NDArray[np.bool_]:
     bands, index = np.array(names, str), encoded.indices.to_numpy()
     chunk.refuse(~np.isin(bands, ["G", "BP", "RP"])[index], "band", "is not G, BP or RP")
     return (bands == "G")[index]
+
+
+def _colour_only(colours: Chunk, in_g: NDArray[np.void]) -> NDArray[np.void]:
+    """Transits with BP or RP rows but no G row, which is how DR2's bulk files show one without a G flux."""
+    if not len(colours) or "transit_id" not in colours:
+        return np.zeros(0, EPOCH)
+    ids = pd.DataFrame({"source_id": _source_ids(colours), "transit_id": colours.ids("transit_id")})
+    known = pd.DataFrame({column: in_g[column] for column in ids})
+    new = ~pd.concat([known, ids]).duplicated().to_numpy()[len(known) :] & (ids > 0).all(axis=1).to_numpy()
+    records = np.zeros(new.sum(), EPOCH)
+    records["source_id"], records["transit_id"] = ids[new].to_numpy().T
+    records["t_bary"] = records["mag"] = records["mag_error"] = np.nan
+    records["rejected"] = True
+    _checked_times(colours.where(new), records["transit_id"])
+    return records
+
+
+def _refuse_mixed_bands(file: str, records: NDArray[np.void]) -> None:
+    """A long table that lost its band column would pass BP and RP magnitudes off as G."""
+    ordered = records[np.lexsort([records["transit_id"], records["source_id"]])]
+    repeated = (np.diff(ordered["transit_id"]) == 0) & (np.diff(ordered["source_id"]) == 0)
+    if (repeated & (ordered["transit_id"][1:] > 0) & (np.abs(np.diff(ordered["mag"])) > 0.05)).sum() > len(
+        records
+    ) / 4:
+        raise InputError(f"{file}: gives several magnitudes for each transit, but has no band column")
 
 
 def _stated_releases(chunk: Chunk) -> frozenset[str]:

@@ -47,7 +47,7 @@ class Sightings(NamedTuple):
 
     def bounds(self) -> np.ndarray:
         """The first row of each star, and the number of rows."""
-        return np.flatnonzero(np.diff(self.star, prepend=-1, append=-1))
+        return np.flatnonzero(np.diff(self.star, prepend=-1, append=-2))
 
     def sample(self, count: int) -> "Sightings":
         """`count` evenly spaced detections of each star, repeated where it has fewer."""
@@ -101,8 +101,9 @@ def residuals(stars: Stars, seen: Sightings, pointing: Pointing) -> Residuals:
     for axis, direction in enumerate((east, north)):  # moving the star also changes its light time
         design[timed, 0, axis] += _dot(gaia, direction[timed]) * SPIN_RATE / orbit.SPEED_OF_LIGHT
 
-    scatter = np.tile(_SCATTER_COMMANDED if pointing is commanded() else _SCATTER_INFERRED, (len(t), 1))
-    if pointing is commanded():
+    on_law = pointing.name == commanded().name
+    scatter = np.tile(_SCATTER_COMMANDED if on_law else _SCATTER_INFERRED, (len(t), 1))
+    if on_law:
         eta -= timing.along_scan_offset(t, fov)
         scatter[~timing.offset_is_known(t), 0] = _SCATTER_UNCALIBRATED
     scatter[~known & (seen.mag < timing.GATED_MAG), 0] = _SCATTER_GATED

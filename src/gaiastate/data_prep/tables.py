@@ -23,7 +23,7 @@ import pyarrow.parquet as pq
 
 from gaiastate.data_prep.chunk import Chunk, Wanted, choose_columns, unit_in_name
 from gaiastate.data_prep.containers import list_files, reading, seekable, unpack
-from gaiastate.data_prep.text_tables import read_text
+from gaiastate.data_prep.text_tables import read_text, wide_encoding
 from gaiastate.errors import InputError
 
 CHUNK_ROWS = 100_000
@@ -151,6 +151,15 @@ def _without_nulls(values: np.ndarray, null: Any) -> np.ndarray:
     return np.ma.masked_equal(values, null) if isinstance(null, int) and values.dtype.kind == "i" else values
 
 
+def _as_utf8(markup: bytes) -> bytes:
+    """XML in the one encoding that Astropy always reads, from the one that it marks or declares."""
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", markup)
+    encoding = wide_encoding(markup[:4]) or (declared[1].decode() if declared else "utf-8-sig")
+    return re.sub(
+        r"^\s*(<\?xml[^>]*>)?\s*", '<?xml version="1.0"?>', markup.decode(encoding, "replace")
+    ).encode()
+
+
 def _read_votable(file: str, stream: io.BufferedReader, wanted: Wanted) -> Iterator[Chunk]:
     from astropy.io import votable
 
@@ -161,12 +170,12 @@ def _read_votable(file: str, stream: io.BufferedReader, wanted: Wanted) -> Itera
             raise InputError(
                 f"{file}: a VOTable may be {MAX_VOTABLE_BYTES >> 30} GB at most; use Parquet or FITS"
             )
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        data = bytearray(re.sub(r"^<\?xml.*?\?>", "", data.decode("utf-16", "replace")).encode())
-    if re.search(rb"<(\w+:)?STREAM[^>]*\shref\s*=|<!ENTITY", data):
+    with _parsing(file, "VOTable"):
+        markup = _as_utf8(bytes(data))
+    if re.search(rb"<(\w+:)?STREAM[^>]*\shref\s*=|<!ENTITY", markup):
         raise InputError(f"{file}: refers to data kept elsewhere; save the VOTable with its data inside")
     with _parsing(file, "VOTable"):
-        document = votable.parse(io.BytesIO(data.removeprefix(b"\xef\xbb\xbf").lstrip()), verify="ignore")
+        document = votable.parse(io.BytesIO(markup), verify="ignore")
         found = []
         for table in document.iter_tables():
             params = [*document.iter_fields_and_params(), *table.params]  # the table's own come last and win

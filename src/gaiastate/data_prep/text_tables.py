@@ -29,7 +29,10 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_COMMENT = re.compile(rb"^#(?!N/A).*\n", re.MULTILINE)
+_COMMENT = re.compile(rb"^(?:#(?!N/A|[A-Z/0]+[!?])|```).*\n", re.MULTILINE)
+_BARE_ID = re.compile(r"(?i)\s*(gaia e?dr\d\s+)?\d+\s*")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_UNIT = re.compile(r"(?i)[(\[]?(deg(rees?)?|rad|mas(/yr)?|arcsec|d|days?|mag|rev|h|h:m:s|hh:mm:ss)[)\]]?")
 _RULE = re.compile(r"[-=\s,;|+:]*--[-=\s,;|+:]*")
 
 
@@ -70,7 +73,7 @@ def _holds_data(chunk: Chunk, headings: dict[str, str]) -> np.ndarray:
     return keep
 
 
-def _encoding(start: bytes) -> str | None:
+def wide_encoding(start: bytes) -> str | None:
     """The wide encoding that the first bytes show, if any."""
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
@@ -82,7 +85,7 @@ def _encoding(start: bytes) -> str | None:
 
 def _blocks(file: str, stream: io.BufferedReader) -> Iterator[bytes]:
     """The text as UTF-8 with plain line ends, in blocks of whole rows."""
-    encoding = _encoding(stream.peek(4))
+    encoding = wide_encoding(stream.peek(4))
     decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
     rest, warned, more = b"", False, True
     while more:
@@ -105,12 +108,16 @@ def _blocks(file: str, stream: io.BufferedReader) -> Iterator[bytes]:
             try:
                 block.decode()
             except UnicodeDecodeError:
-                block = block.decode("cp1252", errors="replace").encode()
+                block = _STRAY_BYTE.sub(_as_windows, block.decode(errors="surrogateescape")).encode()
                 if not warned:
-                    say(f"{file}: is not UTF-8, so accented letters are read as Windows-1252")
+                    say(f"{file}: is not UTF-8; it is read as Windows-1252, so check any names in it")
                 warned = True
         if block:
             yield block
+
+
+def _as_windows(stray: re.Match[str]) -> str:
+    return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", errors="replace")
 
 
 def _last_row_end(data: bytes) -> int:
@@ -142,6 +149,8 @@ def _find_header(file: str, block: bytes, wanted: Wanted) -> _Header:
     plain = [i for i in filled if not lines[i].startswith("#")][:MAX_TITLE_LINES]
     if not filled:
         raise InputError(f"{file}: is empty")
+    if len(wanted) == 1 and plain and _BARE_ID.fullmatch(lines[plain[0]]):  # a list of ids needs no heading
+        return _Header(list(wanted), ",", [""], {}, 0)
     last_comment = [i for i in filled if not plain or i < plain[0]][-1:]  # as numpy.savetxt writes a header
     best = (-1, 0, 0, ",")
     for index in plain + last_comment:
@@ -158,11 +167,12 @@ def _find_header(file: str, block: bytes, wanted: Wanted) -> _Header:
     names = _split(lines[index].lstrip("#"), delimiter)
     units, meta = _ecsv_header(lines[:index])
     column_units = [units.get(name, "") for name in names]
-    for below in range(index + 1, min(index + 3, len(lines))):  # VizieR: a line of units, then dashes
-        between = _split(lines[below - 1], delimiter) if below > index + 1 else column_units
-        if _RULE.fullmatch(lines[below]) and not any(re.match(r"[-+]?\d", cell) for cell in between):
-            column_units, index = between if len(between) == len(names) else column_units, below
-            break
+    below = _split(lines[index + 1], delimiter) if index + 1 < len(lines) else []
+    if any(map(_UNIT.fullmatch, below)) and not any(re.match(r"[-+.]?\d", cell) for cell in below):
+        index += 1  # a row of units
+        column_units = [cell.strip("()[]") for cell in below] if len(below) == len(names) else column_units
+    if index + 1 < len(lines) and _RULE.fullmatch(lines[index + 1]):
+        index += 1
     return _Header(names, delimiter, column_units, meta, sum(len(x.encode()) + 1 for x in lines[: index + 1]))
 
 
@@ -183,7 +193,10 @@ def _ecsv_header(lines: list[str]) -> tuple[dict[str, str], dict[str, str]]:
 
 def _parse(file: str, block: bytes, header: _Header, positions: list[int]) -> pa.Table:
     """The cells at `positions` of every row, as text columns named by their position."""
-    if block.startswith(b"#") or b"\n#" in block:
+    if b"#" in block or b"`" in block:
+        separators = header.delimiter.encode(), len(header.names) - 1
+        if hidden := sum(line.count(separators[0]) == separators[1] for line in _COMMENT.findall(block)):
+            say(f"{file}: {hidden} of its rows start with #, and are skipped as comments")
         block = _COMMENT.sub(b"", block)
     delimiter, include = header.delimiter, [str(i) for i in positions]
     if delimiter == " ":

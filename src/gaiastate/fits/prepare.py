@@ -37,6 +37,7 @@ from gaiastate.spacecraft.releases import Release, get_release
 
 STARS_PER_BATCH = 2000  # each batch is one task, and one row group of each table
 _LISTED_INPUTS = 20
+_NOISY = ("transit_id", "t_gaia", "time", "zeta", "row_offset", "mag", "mag_error")  # do not compress
 
 
 def prepare(
@@ -154,12 +155,14 @@ class _TableWriter:
 
     def write(self, table: pa.Table) -> None:
         if self._writer is None:
-            schema = table.schema.with_metadata({"gaiastate_format_version": str(FORMAT_VERSION)})
+            fields = [field.with_nullable(False) for field in table.schema]
+            schema = pa.schema(fields, {"gaiastate_format_version": str(FORMAT_VERSION)})
+            packing = {f.name: "none" if f.name in _NOISY else "snappy" for f in fields}
             small = [field.name for field in schema if field.type == pa.int8()]
             self._writer = pq.ParquetWriter(
-                self._path, schema, use_dictionary=small, write_statistics=["source_id"]
+                self._path, schema, use_dictionary=small, compression=packing, write_statistics=["source_id"]
             )
-        self._writer.write_table(table, row_group_size=max(len(table), 1))
+        self._writer.write_table(table.cast(self._writer.schema), row_group_size=max(len(table), 1))
 
     def __exit__(self, *error: object) -> None:
         if self._writer is not None:
@@ -215,9 +218,9 @@ def _build_detections(
 
 def _batches(store: SortedStore, catalogue: SortedStore, release: Release, name: str) -> Iterator[Batch]:
     for records in store.batches(STARS_PER_BATCH):
-        ids = records["source_id"]
+        ids = records["source_id"].copy()
         parts = [
-            rows.compress(np.isin(rows["source_id"], ids))
+            rows.compress(ids[np.searchsorted(ids, rows["source_id"])] == rows["source_id"])
             for rows in catalogue.ranges(int(ids[0]), int(ids[-1]))
         ]
         yield Batch(records, join(parts, parts[0].dtype), release, name)
