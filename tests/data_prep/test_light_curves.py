@@ -100,9 +100,10 @@ def saved(name, columns):
         {"Source": [4295806720] * 2, "TransitID": IDS, "TimeG": TIMES, "FG": FLUX, "e_FG": FLUX / 100},
         {"source_id": [4295806720]} | {name: [values] for name, values in WIDE.items()},
         Table(WIDE, meta={"SOURCE_ID": "Gaia DR3 4295806720"}),
+        WIDE | {"source_id": [4295806720] * 2, "time": TIMES + 2455197.5, "flux": [1.0, 1.0]},
         saved("run 2/Gaia DR3 4295806720 (1).csv", WIDE),
     ],
-    ids=["dr4 draft", "vizier", "typed arrays", "id in metadata", "id in name"],
+    ids=["dr4 draft", "vizier", "typed arrays", "id in metadata", "own columns added", "id in name"],
 )
 def test_other_layouts(source):
     found = records(source)

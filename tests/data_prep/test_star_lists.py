@@ -47,9 +47,11 @@ def test_stated_units_are_converted():
     np.testing.assert_allclose(read_stars(table).loc[0, table.colnames], [15, np.degrees(0.5), 100, 2000])
 
 
-def test_epochs():
+def test_epochs_and_rival_columns():
     assert stars("RAJ2000,DEJ2000\n1,2\n")["ref_epoch"].item() == 2000
     assert stars("ra,dec,epoch\n1,2,J2015.5\n")["ref_epoch"].item() == 2015.5
+    assert stars("ra,dec,Epoch\n1,2,2457000.3\n")["ref_epoch"].isna().all()
+    assert stars("ra,dec,gmag,Gmag\n1,2,18,17\n")["phot_g_mean_mag"].item() == 17
     both = stars("RAJ2000,DEJ2000,RA_ICRS,DE_ICRS\n1,2,3,4\n")
     assert both["ra"].item() == 3 and np.isnan(both["ref_epoch"].item())
 

@@ -225,6 +225,19 @@ def test_changed_inputs_never_reuse_or_silently_replace_a_stage(epochs, tmp_path
     )
 
 
+def test_a_folder_may_also_hold_the_star_list_and_the_run(epochs, catalogue, tmp_path):
+    epochs[:900].to_parquet(tmp_path / "epochs.parquet")
+    catalogue.to_csv(tmp_path / "stars.csv")
+    first = prepare(tmp_path, tmp_path / "run", sources=tmp_path / "stars.csv")
+    assert first["inputs"] == ["epochs.parquet"]
+    (tmp_path / "run" / "flags.parquet").unlink()
+    assert prepare(tmp_path, tmp_path / "run", sources=tmp_path / "stars.csv") == first
+    (tmp_path / "run" / "flags.parquet").unlink()
+    (tmp_path / "run" / "sources.parquet").write_bytes(b"PAR1")
+    with pytest.raises(InputError, match=r"sources\.parquet: is damaged"):
+        prepare(tmp_path, tmp_path / "run", sources=tmp_path / "stars.csv")
+
+
 def test_an_inferred_attitude_sharpens_the_flags_but_no_fit_is_lost_unasked(made, run, tmp_path):
     def true_attitude(scratch):
         attitude = made.truth.attitude.to_numpy()

@@ -15,7 +15,10 @@ from numpy.typing import NDArray
 from gaiastate.errors import InputError
 
 type Wanted = Mapping[str, Sequence[str]]
-"""The columns to read: our name for each, and the other names that it may have, best first."""
+"""The columns to read: our name for each, and the other names that it may have, best first.
+
+Our name is the best of all, unless it is listed among the others.
+"""
 
 _MISSING = ["", "null", "nan", "-nan", "none", "na", "n/a", "#n/a", "<na>", "--", "-", "?", "\\n", "masked"]
 _TRUE = ["true", "t", "1", "1.0", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro"]
@@ -36,7 +39,10 @@ def find_columns(names: Iterable[str], wanted: Wanted) -> dict[str, list[int]]:
         positions.setdefault(_key(name), []).append(position)
     found = {}
     for ours, others in wanted.items():
-        if key := next((key for key in map(_key, (ours, *others)) if key in positions), None):
+        if key := next(
+            (key for key in map(_key, others if ours in others else (ours, *others)) if key in positions),
+            None,
+        ):
             found[ours] = positions[key]
     return found
 
@@ -45,7 +51,7 @@ def choose_columns(file: str, names: Sequence[str], wanted: Wanted) -> dict[str,
     """`find_columns`, refusing a table in which two columns have a wanted name."""
     chosen = {}
     for ours, positions in find_columns(names, wanted).items():
-        exact = [position for position in positions if names[position] == ours]
+        exact = [position for position in positions if names[position] in (ours, *wanted[ours])]
         if len(positions) > 1 and len(exact) != 1:
             raise InputError(f"{file}: has {len(positions)} columns named {names[positions[0]]}; keep one")
         chosen[ours] = (exact or positions)[0]

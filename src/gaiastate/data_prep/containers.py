@@ -21,6 +21,8 @@ FREE_UNPACKED_BYTES = 64 << 20  # the ratio is enforced only beyond this
 MAX_MEMBERS = 200_000
 MAX_NESTING = 3
 
+type _Path = str | os.PathLike[str]
+
 _TABLE_SUFFIXES = {
     *(".csv", ".ecsv", ".tsv", ".fits", ".fit", ".xml", ".vot", ".votable", ".parquet", ".pq"),
     *(".txt", ".dat", ".gz", ".bz2", ".xz", ".zip"),
@@ -32,12 +34,14 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 }
 
 
-def list_files(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
-    """The files named and the tables under the folders named, each once."""
+def list_files(paths: Iterable[_Path], leave_out: Iterable[_Path] = ()) -> list[Path]:
+    """The files named, and the tables under the folders named but not under `leave_out`, each once."""
+    others = {Path(path).resolve() for path in leave_out}
     files: dict[Path, Path] = {}
     for path in map(Path, paths):
         if path.is_dir():
             found = sorted(p for p in path.rglob("*") if _is_table(p.relative_to(path).parts) and p.is_file())
+            found = [p for p in found if not any(map(p.resolve().is_relative_to, others))]
             if not found:
                 raise InputError(f"{path}: holds no CSV, ECSV, FITS, VOTable or Parquet file")
         elif path.exists():
@@ -71,16 +75,26 @@ def reading(name: str) -> Iterator[None]:
 
 
 class _Allowance:
-    """How many more bytes may be unpacked from one file, over all its members and layers."""
+    """Bounds the bytes unpacked from one file, over all its members and layers."""
 
-    def __init__(self, name: str, packed_size: int) -> None:
-        self.name = name
-        self.left = FREE_UNPACKED_BYTES + MAX_UNPACK_RATIO * packed_size
+    def __init__(self, name: str, packed: IO[bytes], size: int) -> None:
+        self._name, self._packed, self._size = name, packed, size
+        self._reached = self._unpacked = 0
 
-    def require(self, size: int) -> None:
-        if size > self.left:
+    def announce(self, size: int) -> None:
+        """Check the size that an archive declares."""
+        self._check(self._unpacked + size, self._size)
+
+    def spend(self, size: int) -> None:
+        """Count bytes against the part of the file read so far, so that a huge one is stopped early."""
+        self._unpacked += size
+        self._reached = max(self._reached, self._packed.tell() if self._packed.seekable() else self._size)
+        self._check(self._unpacked, self._reached)
+
+    def _check(self, unpacked: int, packed: int) -> None:
+        if unpacked > FREE_UNPACKED_BYTES + MAX_UNPACK_RATIO * packed:
             raise InputError(
-                f"{self.name}: unpacks to over {MAX_UNPACK_RATIO} times its size, which no real table does; "
+                f"{self._name}: unpacks to over {MAX_UNPACK_RATIO} times its size, which no real table does; "
                 "if you trust it, unpack it first"
             )
 
@@ -94,15 +108,14 @@ class _Metered(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         data = self._stream.read(len(buffer))
-        self._allowance.require(len(data))
-        self._allowance.left -= len(data)
+        self._allowance.spend(len(data))
         buffer[: len(data)] = data
         return len(data)
 
 
 def unpack(name: str, stream: io.BufferedReader, size: int) -> Iterator[tuple[str, io.BufferedReader]]:
     """Yield (name, stream) for the file itself, or for each table in it if it is compressed or a zip."""
-    return _unpack(name, stream, _Allowance(name, size), 0)
+    return _unpack(name, stream, _Allowance(name, stream, size), 0)
 
 
 def _unpack(
@@ -142,7 +155,7 @@ def _members(name: str, archive: zipfile.ZipFile, allowance: _Allowance) -> list
         raise InputError(f"{name}: holds no CSV, ECSV, FITS, VOTable or Parquet file")
     if len(members) > MAX_MEMBERS:
         raise InputError(f"{name}: holds over {MAX_MEMBERS:,} files; unpack it first")
-    allowance.require(sum(member.file_size for member in members))
+    allowance.announce(sum(member.file_size for member in members))
     return members
 
 

@@ -49,12 +49,13 @@ _NUMBERS: dict[str, tuple[str, tuple[str, ...]]] = {  # unit, other names
         for i, a in enumerate(_PARAMETERS)
         for b in _PARAMETERS[i + 1 :]
     },
-    "ref_epoch": ("", ("epoch",)),
+    "ref_epoch": ("", ()),
     "phot_g_mean_mag": ("", ("Gmag", "G", "mag", "magnitude")),
 }
 STAR_COLUMNS = tuple(_NUMBERS)
 _WANTED = {
     "source_id": SOURCE_ID_NAMES,
+    "epoch": (),
     "name": ("star", "star_name", "object", "target", "main_id", "designation", "DR3Name", "id"),
 } | {column: names for column, (_, names) in _NUMBERS.items()}
 
@@ -102,6 +103,8 @@ def _stars(chunk: Chunk, done: int, catalogue: bool) -> pd.DataFrame:
         labels.setdefault("name", chunk.text("source_id"))
     elif "source_id" in chunk:
         labels["source_id"] = chunk.ids("source_id", SOURCE_ID_SPARE_BITS)
+    if "epoch" in chunk and "ref_epoch" not in chunk and _holds_years(chunk):
+        chunk = chunk.with_column("ref_epoch", chunk.columns["epoch"])
     values = {column: _values(chunk, column) for column in _NUMBERS}
     ra, dec = values["ra"], values["dec"]
     chunk.refuse((ra < -180) | (ra > 360), "ra", "is outside 0 to 360 degrees")
@@ -125,6 +128,12 @@ def _holds_names(chunk: Chunk) -> bool:
         chunk.cells("source_id"), r"(?i)^(gaia[ _]*e?dr\d[ _]*|=\")?\d[\d\s.,e+']*$"
     )
     return not pc.all(numeric, min_count=0).as_py()
+
+
+def _holds_years(chunk: Chunk) -> bool:
+    """Lists of variable stars also call the date of maximum light an epoch."""
+    years = pc.match_substring_regex(chunk.cells("epoch"), r"^[Jj]?(19|20)\d\d([.,]\d*)?$")
+    return bool(pc.all(years).as_py())
 
 
 def _at_j2000(chunk: Chunk) -> bool:

@@ -37,6 +37,7 @@ from gaiastate.spacecraft.releases import Release, get_release
 
 STARS_PER_BATCH = 2000  # each batch is one task, and one row group of each table
 _LISTED_INPUTS = 20
+_VERSION_KEY = b"gaiastate_format_version"
 _NOISY = ("transit_id", "t_gaia", "time", "zeta", "row_offset", "mag", "mag_error")  # do not compress
 
 
@@ -64,7 +65,7 @@ def prepare(
     Returns:
         `release`, the span `start` to `end` of the flags (t_gaia), and counts of all kept or dropped.
     """
-    inputs = _expand(files)
+    inputs = _expand(files, leave_out=(run, sources, pointing))
     chosen = None if release is None else get_release(release)
     given = None if pointing is None else read_pointing(pointing)
     options = {
@@ -89,12 +90,15 @@ def prepare(
         return found | folder.stage("flags", build, options, after, overwrite=replace)
 
 
-def _expand(files: TableSource | Sequence[TableSource]) -> list[TableSource]:
-    """Each file as a Path, then each table."""
+def _expand(files: TableSource | Sequence[TableSource], leave_out: Sequence[Any] = ()) -> list[TableSource]:
+    """Each file as a Path, then each table. A folder does not contribute the paths in `leave_out`."""
     given: list[Any] = list(files) if isinstance(files, list | tuple | set | Iterator) else [files]
     if not given:
         raise InputError("no light curves were given")
-    return [*list_files(filter(is_path, given)), *(item for item in given if not is_path(item))]
+    return [
+        *list_files(filter(is_path, given), filter(is_path, leave_out)),
+        *(item for item in given if not is_path(item)),
+    ]
 
 
 def _digest(inputs: Sequence[TableSource], catalogue: bool) -> str:
@@ -156,7 +160,7 @@ class _TableWriter:
     def write(self, table: pa.Table) -> None:
         if self._writer is None:
             fields = [field.with_nullable(False) for field in table.schema]
-            schema = pa.schema(fields, {"gaiastate_format_version": str(FORMAT_VERSION)})
+            schema = pa.schema(fields, {_VERSION_KEY: str(FORMAT_VERSION)})
             packing = {f.name: "none" if f.name in _NOISY else "snappy" for f in fields}
             small = [field.name for field in schema if field.type == pa.int8()]
             self._writer = pq.ParquetWriter(
@@ -256,6 +260,17 @@ def _check_catalogue(name: str, counts: Counter[str]) -> None:
         say(f"{name}: has none of the light curves' source ids; is it from another release?")
 
 
+def _open_table(folder: RunFolder, name: str) -> pq.ParquetFile:
+    path = folder.file(name, "prepare")
+    with suppress(pa.ArrowException):
+        file = pq.ParquetFile(path, pre_buffer=False)
+        if _VERSION_KEY in (file.metadata.metadata or {}):
+            return file
+    raise InputError(
+        f"{path}: is damaged, or was saved again by another program; delete it and prepare again"
+    )
+
+
 def _build_flags(
     folder: RunFolder, pointing: Pointing, name: str, inferred: bool, scratch: Path
 ) -> dict[str, Any]:
@@ -266,8 +281,8 @@ def _build_flags(
     end = min(release.end, found["last_detection"] + MATCH_WINDOW, pointing.end)
     counts: Counter[str] = Counter()
     with (
-        pq.ParquetFile(folder.file("sources.parquet", "prepare"), pre_buffer=False) as stars,
-        pq.ParquetFile(folder.file("detections.parquet", "prepare"), pre_buffer=False) as detections,
+        _open_table(folder, "sources.parquet") as stars,
+        _open_table(folder, "detections.parquet") as detections,
         _TableWriter(scratch / "flags.parquet") as flags,
         progress_bar("Predicting and matching transits", stars.num_row_groups) as advance,
     ):
