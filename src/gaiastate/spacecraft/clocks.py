@@ -13,8 +13,9 @@ DAY = 86400.0  # seconds
 YEAR = 365.25  # days
 NANOSECONDS_PER_REV = 2.16e13
 PHOTOMETRY_DELAY = 19.0 / DAY  # a light curve's time is a mean over the CCDs, this long after AF1
+CLOCK_DRIFT = 0.336e-3  # seconds per revolution
 
-_DAYS_PER_REV = 0.25 + 0.336e-3 / DAY
+_DAYS_PER_REV = 0.25 + CLOCK_DRIFT / DAY
 _T_AT_REV_ZERO = 1826.25 - 1717.6256 / 4 - 1.99 / DAY
 
 # IAU 2006 resolution B3 defines TDB as a linear function of TCB.

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from gaiastate.errors import InputError
 from gaiastate.spacecraft import quaternions as quat
 from gaiastate.spacecraft import scanning_law
+from gaiastate.spacecraft.clocks import DAY
 from gaiastate.spacecraft.focal_plane import ARCSEC, field_azimuth
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
 
@@ -112,6 +113,14 @@ class Pointing:
         piece = self.piece_at(t)
         t = np.where((t >= self.start) & (t <= self.ends[piece] + 1e-10), t, np.nan)
         return quat.multiply(self.despun(t, piece), _spin(t))
+
+    def body_rate(self, t: ArrayLike) -> np.ndarray:
+        """The angular velocity (..., 3) in the body frame, in arcseconds per second."""
+        t = np.asarray(t, dtype=float)
+        piece, step = self.piece_at(t), 1e-4
+        turn = quat.multiply(quat.inverse(self.despun(t - step, piece)), self.despun(t + step, piece))
+        slow = quat.rotate(quat.inverse(_spin(t)), quat.to_rotation_vector(turn)) / (2 * step)
+        return (slow + np.array([0.0, 0.0, SPIN_RATE])) / (ARCSEC * DAY)
 
     def axes(self, t: ArrayLike) -> np.ndarray:
         """Matrices (..., 3, 3) whose rows are the body's x, y and z axes in ICRS."""
