@@ -1,3 +1,57 @@
-"""Gaia's attitude, data gaps and detection efficiency, inferred from its public light curves."""
+"""Gaia's attitude, data gaps and detection efficiency, inferred from its public light curves.
 
-__all__: list[str] = []
+Each name is imported on first use, so that `import gaiastate` is instant and a prediction never loads PyMC.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gaiastate.errors import ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from gaiastate.data_prep.fetch import fetch
+    from gaiastate.data_prep.simulate import simulate
+    from gaiastate.fits.attitude import fit_attitude
+    from gaiastate.fits.fit import build_model, fit
+    from gaiastate.fits.posterior import sample_posterior
+    from gaiastate.fits.prepare import prepare
+    from gaiastate.parallel import use_scheduler
+    from gaiastate.progress import show_progress
+
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "build_model",
+    "fetch",
+    "fit",
+    "fit_attitude",
+    "prepare",
+    "sample_posterior",
+    "show_progress",
+    "simulate",
+    "use_scheduler",
+]
+
+_MODULES = {
+    "build_model": "fits.fit",
+    "fetch": "data_prep.fetch",
+    "fit": "fits.fit",
+    "fit_attitude": "fits.attitude",
+    "prepare": "fits.prepare",
+    "sample_posterior": "fits.posterior",
+    "show_progress": "progress",
+    "simulate": "data_prep.simulate",
+    "use_scheduler": "parallel",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("gaiastate")
+    if name not in _MODULES:
+        raise AttributeError(f"module 'gaiastate' has no attribute {name!r}")
+    return getattr(import_module(f"gaiastate.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

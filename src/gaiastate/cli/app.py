@@ -1,10 +1,14 @@
 """The gaiastate command."""
 
 import sys
+import warnings
+from typing import Any
 
 import typer
+from rich.console import Console
 
-from gaiastate.errors import InputError
+from gaiastate.cli import attitude, fetch, fit, prepare, simulate
+from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.progress import show_progress
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -15,10 +19,22 @@ def _root() -> None:
     """Where Gaia pointed, when it took no data, and how likely each transit was to be detected."""
 
 
+for _command in (prepare.prepare, fit.fit, attitude.attitude, simulate.simulate, fetch.fetch):
+    app.command()(_command)
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    style = "bold red" if issubclass(category, ConvergenceWarning) else "yellow"
+    Console(stderr=True, markup=False, highlight=False).print(
+        f"WARNING: {message}", style=style, soft_wrap=True
+    )
+
+
 def main() -> None:
     """Run the command line, turning bad input into one message and exit status 1."""
     try:
-        with show_progress():
+        with show_progress(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             app()
     except InputError as error:
         print(f"gaiastate: {error}", file=sys.stderr)

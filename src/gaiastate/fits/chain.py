@@ -1,0 +1,125 @@
+"""One chain of the blocked sampler.
+
+A sweep draws, in order: the gap time scales given the curves x, with the gap path A summed out; A; the
+efficiency hyperparameters given A, with x integrated out; and x. The third is proposed by NUTS on a surrogate
+and accepted on the exact likelihood. The surrogate depends on A but never on the hyperparameters, so this
+is a valid Metropolis step (delayed acceptance, Christen & Fox 2005).
+"""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gaiastate.fits.blocks import EFFICIENCY, GAPS, Blocks, Nuts, Tuning
+from gaiastate.models.efficiency_cells import Filtered, filter_cells
+from gaiastate.models.efficiency_surrogate import Surrogate
+from gaiastate.models.gap_recursion import Rates, switching_rates
+from gaiastate.models.latent import Latent
+from gaiastate.models.survey import Survey
+
+type Floats = NDArray[np.float64]
+
+_TRANSITIONS = 3  # of NUTS in one proposal; they cost far less than its exact check
+
+
+class Problem(NamedTuple):
+    """What is to be sampled."""
+
+    survey: Survey
+    blocks: Blocks
+
+
+class Proposal(NamedTuple):
+    """What warm-up learns."""
+
+    surrogate: Surrogate
+    tunings: list[Tuning]
+
+
+class Evaluation(NamedTuple):
+    """The exact likelihood at a proposal, less the part that the surrogate's tilt takes care of."""
+
+    position: Floats
+    processes: Floats
+    value: Floats
+    gradient: Floats
+
+
+class Chain:
+    """A position of the hyperparameters, with its latent state."""
+
+    def __init__(self, problem: Problem, position: list[Floats], rng: np.random.Generator) -> None:
+        self.problem, self.position, self.rng = problem, list(position), rng
+        self.latent = Latent(problem.survey)
+
+    def snapshot(self) -> tuple[Any, ...]:
+        """All that changes as the chain runs, without the problem, which is large."""
+        return self.position, self.rng, {k: v for k, v in vars(self.latent).items() if k != "survey"}
+
+    @classmethod
+    def resume(cls, problem: Problem, snapshot: tuple[Any, ...]) -> "Chain":
+        """A chain that carries on from a copy of `snapshot`, so that a task can be run twice."""
+        position, rng, latent = copy.deepcopy(snapshot)
+        chain = cls(problem, position, rng)
+        vars(chain.latent).update(latent)
+        return chain
+
+    def values(self) -> dict[str, Floats]:
+        """The hyperparameters by name."""
+        return self.problem.blocks.values(self.position)
+
+    def rates(self) -> dict[str, Rates]:
+        """The present rates of each family of two-state chains."""
+        values, survey = self.values(), self.problem.survey
+        return {
+            family: switching_rates(
+                float(values[f"{family}q"]),
+                float(values[f"{family}r"]),
+                survey.options.continuous or bool(family),
+            )
+            for family in survey.families()
+        }
+
+    def filter(self, processes: Floats | None = None) -> Filtered:
+        """The exact filter on the present counts, by default at the present hyperparameters."""
+        return filter_cells(
+            self.latent.counts, self.values()["processes"] if processes is None else processes
+        )
+
+    def sweep(self, proposal: Proposal, samplers: list[Nuts]) -> tuple[Evaluation, dict[str, Any]]:
+        """Update everything once; return what the proposal taught, and the sampler's statistics."""
+        blocks = self.problem.blocks
+        density = blocks.density(GAPS, self.position, self.latent.data())
+        self.position[GAPS], gap_stats = samplers[GAPS].step(density, self.position[GAPS])
+        self.latent.draw_switches(self.rates(), self.rng)
+
+        surrogate = proposal.surrogate
+        anchor = self.filter(surrogate.centre)
+        tilt = anchor.gradient - surrogate.centre_gradient()
+        surrogate = surrogate._replace(slope=surrogate.slope + tilt)
+        density = blocks.density(EFFICIENCY, self.position, surrogate._asdict())
+        proposed, diverging = list(self.position), gap_stats["diverging"]
+        for _ in range(_TRANSITIONS):
+            proposed[EFFICIENCY], stats = samplers[EFFICIENCY].step(density, proposed[EFFICIENCY])
+            diverging |= stats["diverging"]
+
+        processes = [blocks.values(position)["processes"] for position in (self.position, proposed)]
+        filtered = [self.filter(p) for p in processes]
+        errors = [f.log_likelihood - surrogate.value(p) for f, p in zip(filtered, processes, strict=True)]
+        accepted = bool(np.sum(errors[1] - errors[0]) > -self.rng.standard_exponential())
+        if accepted:
+            self.position = proposed
+        self.latent.draw_curves(filtered[accepted], self.rng)
+        value = filtered[1].log_likelihood - anchor.log_likelihood
+        value -= (tilt * (processes[1] - surrogate.centre)).sum(axis=1)
+        evaluation = Evaluation(proposed[EFFICIENCY], processes[1], value, filtered[1].gradient - tilt)
+        return evaluation, {
+            "diverging": bool(diverging),
+            "energy": float(stats["energy"]),
+            "n_steps": int(stats["tree_size"]),
+            "step_size": float(stats["step_size"]),
+            "acceptance_rate": float(stats["mean_tree_accept"]),
+            "accepted": accepted,
+        }

@@ -1,0 +1,152 @@
+"""Fit gaps and efficiencies to a run folder's flags, and find the fits that it holds."""
+
+import warnings
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gaiastate.errors import ConvergenceWarning, InputError
+from gaiastate.fits.run_folder import RunFolder
+from gaiastate.fits.state import State
+from gaiastate.fits.state_file import read_state
+from gaiastate.models.options import DEFAULT_MODEL, model_options
+from gaiastate.progress import progress_bar
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from gaiastate.models.joint import JointModel
+
+BASELINE = "fit-paper-ml"
+_BEST_FIRST = ("fit-full-posterior", "fit-hierarchical-posterior", "fit-paper-posterior", BASELINE)
+
+
+def build_model(
+    run: str | Path,
+    model: str = DEFAULT_MODEL,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    count_rejected: bool = True,
+) -> "JointModel":
+    """The PyMC model of a prepared run, for `sample_posterior`.
+
+    Args:
+        model: "paper", "hierarchical" or "full".
+        priors: Replacements by variable name, such as `{"r": pm.LogNormal.dist(-2, 0.5)}`.
+        count_rejected: Whether epochs that Gaia's pipeline rejected count as detections.
+    """
+    from gaiastate.fits.run_flags import read_flags
+    from gaiastate.models.joint import joint_model
+    from gaiastate.models.survey import arrange
+
+    options = model_options(model)
+    with progress_bar("Arranging the flags"):
+        return joint_model(arrange(read_flags(RunFolder(run), count_rejected), options), priors)
+
+
+def fit(
+    run: str | Path,
+    *,
+    model: str | None = None,
+    method: str = "posterior",
+    seed: int = 0,
+    draws: int | None = None,
+    count_rejected: bool = True,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Fit a prepared run, write the fit and its gap list there, and return a summary.
+
+    Args:
+        model: "paper", "hierarchical" or "full" (the default). The baseline fits only "paper".
+        method: "posterior", or "ml" for the paper's iterated maximum likelihood.
+        draws: Per chain. By default, as many as convergence needs.
+        count_rejected: Whether epochs that Gaia's pipeline rejected count as detections.
+        overwrite: Replace a finished fit of this model that had other options.
+    """
+    if method not in ("posterior", "ml"):
+        raise InputError(f"unknown method {method!r}; choose posterior or ml")
+    name = model or ("paper" if method == "ml" else DEFAULT_MODEL)
+    model_options(name)
+    if method == "ml" and name != "paper":
+        raise InputError(f"maximum likelihood is the paper's recipe and fits only its model, not {name!r}")
+    folder = RunFolder(run)
+    folder.file("flags.parquet", made_by="prepare")
+    options: dict[str, Any] = {"count_rejected": count_rejected}
+    if method == "posterior":
+        options |= {"seed": seed, "draws": draws}
+
+    def build(scratch: Path) -> dict[str, Any]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # given below, also for a finished fit
+            tree = (
+                _sample(folder, name, **options)
+                if method == "posterior"
+                else _maximise(folder, count_rejected)
+            )
+        tree.attrs |= {
+            "model": name,
+            "release": folder.stages()["flags"]["result"]["release"],
+            "count_rejected": int(count_rejected),
+            "gaiastate_version": version("gaiastate"),
+        }
+        return _write(tree, scratch, "" if (name, method) == (DEFAULT_MODEL, "posterior") else f"-{name}")
+
+    result = folder.stage(f"fit-{name}-{method}", build, options, after=["flags"], overwrite=overwrite)
+    if not result["converged"]:
+        message = f"the {name} {method} fit has NOT CONVERGED: {result['problems']}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _sample(
+    folder: RunFolder, model: str, count_rejected: bool, seed: int, draws: int | None
+) -> "xr.DataTree":
+    from gaiastate.fits.posterior import sample_posterior
+
+    return sample_posterior(
+        build_model(folder.path, model, count_rejected=count_rejected), seed=seed, draws=draws
+    )
+
+
+def _maximise(folder: RunFolder, count_rejected: bool) -> "xr.DataTree":
+    from gaiastate.fits.baseline_result import baseline_tree
+    from gaiastate.fits.maximum_likelihood import fit_point_estimate
+    from gaiastate.fits.run_flags import read_flags
+
+    flags = read_flags(folder, count_rejected)
+    return baseline_tree(flags, fit_point_estimate(flags))
+
+
+def _write(tree: "xr.DataTree", folder: Path, suffix: str) -> dict[str, Any]:
+    from gaiastate.fits.gap_table import gap_table
+
+    method = tree.attrs["method"]
+    file, gap_file = f"{method}{suffix}.nc", f"gaps{suffix}{'-ml' if method == 'ml' else ''}.ecsv"
+    with progress_bar(f"Writing {file}"):
+        # Through memory, as HDF5 does not fail cleanly on a full disk.
+        (folder / file).write_bytes(tree.to_netcdf(engine="h5netcdf"))
+    state = read_state(folder / file)
+    result = dict(state.attrs) | {"converged": bool(state.attrs["converged"])}
+    gaps = gap_table(state.outages[0])
+    gaps.meta |= {key: result[key] for key in ("model", "method", "release", "converged", "problems")}
+    gaps.write(folder / gap_file)
+    days = float((gaps["end"] - gaps["start"]).sum())
+    return result | {"file": file, "gap_file": gap_file, "gaps": len(gaps), "gap_days": days}
+
+
+def find_fit(run: str | Path, model: str | None = None) -> dict[str, Any]:
+    """The summary of a run's best fit, or of its best fit of `model`: a posterior before the baseline."""
+    if model is not None:
+        model_options(model)
+    stages = RunFolder(run).stages()
+    for name in _BEST_FIRST:
+        if name in stages and model in (None, stages[name]["result"]["model"]):
+            return stages[name]["result"]
+    command = "fit" if model is None else f"fit --model {model}"
+    raise InputError(f"{run}: holds no {f'{model} ' if model else ''}fit; run `gaiastate {command}` first")
+
+
+def open_state(run: str | Path, model: str | None = None) -> State:
+    """The state that `find_fit` names."""
+    return read_state(RunFolder(run).file(find_fit(run, model)["file"], made_by="fit"))

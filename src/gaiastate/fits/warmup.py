@@ -1,0 +1,102 @@
+"""Warm-up that all chains share: find the posterior's bulk, fit the surrogate there, and tune NUTS on it."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
+
+from gaiastate.fits.blocks import EFFICIENCY, GAPS, Density, Nuts, Tuning, curvature, positive_inverse
+from gaiastate.fits.chain import Chain, Problem, Proposal
+from gaiastate.fits.sampling import SEGMENT, Sampler
+from gaiastate.models.efficiency_surrogate import BUMPS, Surrogate, fit_surrogate, quadratic_surrogate
+from gaiastate.parallel import map_threads
+from gaiastate.progress import progress_bar
+
+type Floats = NDArray[np.float64]
+
+_CLIMBS, _MOST_BURNS = 20, 4
+_INFLATION = 1.3  # of the first designs, beyond the draws
+_GOOD_ACCEPTANCE = 0.6
+
+
+def warm_up(problem: Problem, seed: int, chains: int, thinning: int = 10) -> Sampler:
+    """Chains that are ready to sample. They started apart, each with no gaps known."""
+    rng, *streams = np.random.default_rng(seed).spawn(chains + 1)
+    scout = Chain(problem, problem.blocks.start, rng)
+    with threadpool_limits(1), progress_bar("Warming up", 2 * _CLIMBS + 10) as advance:
+        for _ in range(_CLIMBS):
+            surrogate = _climb(scout)
+            advance(1)
+        _, draws = _tune(scout, EFFICIENCY, surrogate, [scout.position[EFFICIENCY]], 100)
+        for _ in range(2):
+            surrogate = _refit(scout, draws)
+            tuning, draws = _tune(scout, EFFICIENCY, surrogate, draws, 120)
+            advance(5)
+        gap_tuning, gap_draws = _tune(scout, GAPS, surrogate, [scout.position[GAPS]], 100)
+        starts = zip(rng.choice(gap_draws, chains), rng.choice(draws, chains), streams, strict=True)
+        started = [Chain(problem, [gaps, rest], stream) for gaps, rest, stream in starts]
+        sampler = Sampler(problem, Proposal(surrogate, [gap_tuning, tuning]), started, thinning)
+        for _ in range(_MOST_BURNS):
+            # The burn-in's own exact evaluations cover the joint posterior, not just that for one gap path.
+            segments = sampler.burn()
+            seen = [evaluation for segment in segments for evaluation in segment.evaluations[SEGMENT // 5 :]]
+            positions, *design = map(np.array, zip(*seen, strict=True))
+            surrogate = fit_surrogate(*design)
+            tuning, _ = _tune(scout, EFFICIENCY, surrogate, list(positions), 150)
+            sampler.proposal = Proposal(surrogate, [gap_tuning, tuning])
+            advance(_CLIMBS)
+            if np.mean([stats["accepted"] for s in segments for stats in s.stats]) >= _GOOD_ACCEPTANCE:
+                break
+    return sampler
+
+
+def _density(chain: Chain, block: int, surrogate: Surrogate) -> Density:
+    return chain.problem.blocks.density(block, chain.position, chain.latent.data() | surrogate._asdict())
+
+
+def _climb(chain: Chain) -> Surrogate:
+    """Draw the gaps, move each block to the mode of a local quadratic, and draw the curves."""
+    chain.latent.draw_switches(chain.rates(), chain.rng)
+    centre, step = chain.values()["processes"], 0.01
+    here, *nearby = map_threads(chain.filter, [centre, *(centre + step * np.eye(3)[:, None])])
+    bend = np.stack([(here.gradient - other.gradient) / step for other in nearby], axis=1)
+    surrogate = quadratic_surrogate(centre, here.gradient, bend)
+    chain.latent.draw_curves(here, chain.rng)
+    for block in (GAPS, EFFICIENCY):
+        chain.position[block] = _mode(_density(chain, block, surrogate), chain.position[block])
+    return surrogate
+
+
+def _mode(density: Density, start: Floats) -> Floats:
+    return minimize(
+        lambda position: tuple(-part for part in density(position)),
+        start,
+        jac=True,
+        hess=lambda position: curvature(density, position),
+        method="trust-exact",
+        options={"maxiter": 10, "gtol": 0.1, "max_trust_radius": 2.0},
+    ).x
+
+
+def _refit(chain: Chain, draws: list[Floats]) -> Surrogate:
+    """Fit the surrogate over a somewhat wider region than the draws cover."""
+    chosen = np.linspace(0, len(draws) - 1, BUMPS).astype(int)
+    blocks, gaps = chain.problem.blocks, chain.position[GAPS]
+    design = np.array([blocks.values([gaps, draws[i]])["processes"] for i in chosen])
+    design += (_INFLATION - 1) * (design - design.mean(axis=0))
+    values, gradients = zip(*map_threads(lambda point: chain.filter(point)[:2], design), strict=True)
+    return fit_surrogate(design, np.array(values), np.array(gradients))
+
+
+def _tune(
+    chain: Chain, block: int, surrogate: Surrogate, around: list[Floats], steps: int
+) -> tuple[Tuning, list[Floats]]:
+    """Adapt the step size, with the mean curvature `around` as the mass matrix; also return the draws."""
+    density = _density(chain, block, surrogate)
+    mass = np.mean([curvature(density, point) for point in around[:: 1 + len(around) // 12]], axis=0)
+    tuning = Tuning(positive_inverse(mass), 0.2)
+    sampler, draws = Nuts(tuning, chain.rng, adapt=True), [around[-1]]
+    for _ in range(steps):
+        position, stats = sampler.step(density, draws[-1])
+        draws.append(position)
+    return tuning._replace(step_size=float(stats["step_size_bar"])), draws[steps // 5 :]

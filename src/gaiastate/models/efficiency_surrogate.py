@@ -1,0 +1,85 @@
+"""A cheap stand-in for each process's log-likelihood, on which NUTS makes its proposals.
+
+It is a concave quadratic plus Gaussian bumps in whitened parameters, fitted to exact values and gradients.
+Every proposal is then accepted or refused on the exact likelihood, so its error costs only time.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+
+BUMPS = 48
+_RIDGE = 1e-3
+_LEAST_BEND = 0.1  # keeps proposals from following a slope far beyond the design
+_WIDTH = 2.0  # of a bump, in standard deviations of the design
+
+
+class Surrogate(NamedTuple):
+    """The stand-in's arrays; as tensors, they make its PyTensor form."""
+
+    centre: Any  # (process, 3)
+    whiten: Any  # (process, 3, 3)
+    slope: Any  # (process, 3), by the parameters themselves
+    bend: Any  # (process, 3, 3), by the whitened ones
+    knots: Any  # (process, bump, 3)
+    heights: Any  # (process, bump)
+
+    def value(self, parameters: Any, exp: Any = np.exp) -> Any:
+        """The log-likelihood of each process, up to a constant."""
+        offset = parameters - self.centre
+        u = (self.whiten * offset[:, None, :]).sum(axis=2)
+        bumps = exp(((u[:, None, :] - self.knots) ** 2).sum(axis=2) * (-0.5 / _WIDTH**2))
+        square = ((self.bend * u[:, None, :]).sum(axis=2) * u).sum(axis=1)
+        return (self.slope * offset).sum(axis=1) - 0.5 * square + (self.heights * bumps).sum(axis=1)
+
+    def centre_gradient(self) -> Floats:
+        """The gradient of `value` at the centre."""
+        weights = self.heights * np.exp((self.knots**2).sum(axis=2) * (-0.5 / _WIDTH**2)) / _WIDTH**2
+        return self.slope + np.einsum("pk,pki,pij->pj", weights, self.knots, self.whiten)
+
+
+def quadratic_surrogate(centre: Floats, gradient: Floats, curvature: Floats) -> Surrogate:
+    """The stand-in with this gradient and minus this Hessian, steepened to peak within 1/2 of `centre`."""
+    n = len(centre)
+    sizes, vectors = np.linalg.eigh((curvature + curvature.mT) / 2)
+    sizes = np.maximum(np.abs(sizes), 1 + 2 * np.abs(gradient[:, None] @ vectors)[:, 0])
+    bend = (vectors * sizes[:, None]) @ vectors.mT
+    return Surrogate(
+        centre, np.tile(np.eye(3), (n, 1, 1)), gradient, bend, np.zeros((n, 1, 3)), np.zeros((n, 1))
+    )
+
+
+def fit_surrogate(design: Floats, values: Floats, gradients: Floats) -> Surrogate:
+    """Fit to exact `values` (point, process) and `gradients` at the `design` (point, process, 3)."""
+    fits = [_fit_one(design[:, i], values[:, i], gradients[:, i]) for i in range(design.shape[1])]
+    return Surrogate(*map(np.array, zip(*fits, strict=True)))
+
+
+def _fit_one(design: Floats, values: Floats, gradients: Floats) -> Surrogate:
+    centre = design.mean(axis=0)
+    scale = np.linalg.cholesky(np.cov(design.T) + 1e-6 * np.eye(3))  # some width for a fixed parameter
+    whiten = np.linalg.inv(scale)
+    u = (design - centre) @ whiten.T
+    # Each point gives four equations: its value and its three slopes.
+    target = np.column_stack([values - values.mean(), gradients @ scale]).ravel()
+    identity = np.broadcast_to(np.eye(3), (len(u), 3, 3))
+    linear = np.concatenate([u[:, None], identity], axis=1).reshape(-1, 3)
+    constant = np.tile([[1.0], [0], [0], [0]], (len(u), 1))
+    products = (u[:, :, None] * u[:, None, :])[:, None]
+    slopes = identity[..., None] * u[:, None, None, :]
+    square = -0.5 * np.concatenate([products, slopes + slopes.mT], axis=1).reshape(-1, 9)
+
+    first = np.linalg.lstsq(np.hstack([square, linear, constant]), target)[0]
+    sizes, vectors = np.linalg.eigh(first[:9].reshape(3, 3))
+    bend = (vectors * np.maximum(sizes, _LEAST_BEND)) @ vectors.T
+    knots = u[np.linspace(0, len(u) - 1, BUMPS).astype(int)]
+    apart = u[:, None] - knots
+    bumps = np.exp(-0.5 * (apart**2).sum(axis=2) / _WIDTH**2)[:, None]
+    bumps = np.concatenate([bumps, -bumps * apart.mT / _WIDTH**2], axis=1).reshape(len(target), -1)
+    basis = np.hstack([linear, constant, bumps])
+    ridge = np.diag([0.0] * 4 + [_RIDGE] * BUMPS)
+    second = np.linalg.solve(basis.T @ basis + ridge, basis.T @ (target - square @ bend.ravel()))
+    return Surrogate(centre, whiten, second[:3] @ whiten, bend, knots, second[4:])

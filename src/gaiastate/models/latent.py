@@ -1,0 +1,113 @@
+"""One chain's gaps, outages and efficiency curves, and what each implies for the others' likelihoods."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from gaiastate.models.efficiency_cells import Counts, Filtered, draw_paths
+from gaiastate.models.gap_recursion import Rates
+from gaiastate.models.gap_runs import draw_gaps, draw_states
+from gaiastate.models.gap_scan import flip_states
+from gaiastate.models.outages import SCOPES
+from gaiastate.models.survey import Survey
+
+type Singles = NDArray[np.float32]
+
+
+class Latent:
+    """Starts with no gaps, and with a constant efficiency in each bin."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey = survey
+        self.states = {chain: np.zeros(len(s.runs.flag), dtype=bool) for chain, s in survey.switches.items()}
+        self.weights = {chain: switch.layout.weights.copy() for chain, switch in survey.switches.items()}
+        self.silenced = np.zeros(len(survey.slot), dtype=np.int8)  # by how many chains, for each miss
+        self.chance = survey.typical_chance.copy()  # of each miss, if no chain silences it
+        self.counts = Counts(survey.hits, np.zeros_like(survey.hits), survey.cell_days)
+        self.counts.misses.flat = np.bincount(survey.slot, minlength=survey.hits.size)
+        self.x = self.miss = np.empty((0, 0), dtype=np.float32)
+
+    def data(self) -> dict[str, Any]:
+        """The values of the PyMC model's data."""
+        layout = self.survey.switches[0].layout
+        miss_chance = np.ones(layout.dt.shape)
+        elsewhere = self.silenced[layout.miss] > self.states[0][layout.miss]
+        miss_chance.flat[layout.place] = np.where(elsewhere, 1, self.chance[layout.miss])
+        data = {"dt": layout.dt, "possible_in_gap": layout.possible_in_gap, "miss_chance": miss_chance}
+        for chain, weights in self.weights.items():
+            name = f"{SCOPES[chain].family}transitions"
+            data[name] = data.get(name, 0) + weights
+        return data | self.counts._asdict() | {"cell_days": np.array(self.counts.cell_days)}
+
+    def draw_switches(self, rates: Mapping[str, Rates], rng: np.random.Generator) -> None:
+        """Draw each chain given the others and the curves, then which misses the efficiency must explain."""
+        for chain, switch in self.survey.switches.items():
+            state, chance = self.states[chain], self.chance[switch.misses]
+            if len(self.states) > 1:
+                chance = np.maximum(chance, self.silenced[switch.misses] > state)
+            drawn = draw_states(switch.runs, chance, rates[SCOPES[chain].family], rng)
+            changed = np.flatnonzero(drawn != state)
+            flip_states(switch.runs, switch.layout.free, self.weights[chain], state, changed)
+            where = changed if isinstance(switch.misses, slice) else switch.misses[changed]
+            self.silenced[where] += np.where(state[changed], 1, -1).astype(np.int8)
+        if self.survey.options.common and self.miss.size:
+            s = self.survey
+            on = np.flatnonzero(self.silenced == 0)
+            slot = s.slot[on]
+            shared = slot // 24 * 24 + 19
+            u = 1 - rng.random(len(on)) * self.chance[on]
+            c = s.survival[on]
+            alive = u < c
+            lost = alive & (u >= c * (1 - self.miss.take(shared)))
+            alive &= ~lost
+            count = lambda i: np.bincount(i, minlength=s.hits.size).reshape(s.hits.shape).astype("f4")
+            self.counts = Counts(
+                s.hits + count(shared[alive]), count(slot[alive]) + count(shared[lost]), s.cell_days
+            )
+            return
+        _count_misses(
+            self.survey.slot, self.survey.survival, self.chance, self.silenced, self.counts.misses, rng
+        )
+
+    def draw_curves(self, filtered: Filtered, rng: np.random.Generator) -> None:
+        """Draw x from the filter's result for the present counts."""
+        self.x, self.miss = draw_paths(filtered, rng)
+        if self.survey.options.common:
+            both = 1 - (1 - self.miss) * (1 - self.miss[:, 19:20])
+            self.both = both
+            return _miss_chances(self.survey.slot, self.survey.survival, both, self.chance)
+        _miss_chances(self.survey.slot, self.survey.survival, self.miss, self.chance)
+
+    def draw_intervals(
+        self, chain: int, rates: Mapping[str, Rates], rng: np.random.Generator
+    ) -> NDArray[np.float64]:
+        """The starts and ends of one chain's present gaps, in continuous time."""
+        switch = self.survey.switches[chain]
+        return draw_gaps(switch.t, switch.runs, self.states[chain], rates[SCOPES[chain].family], rng)
+
+
+@njit(cache=True, nogil=True)
+def _miss_chances(slot: NDArray[np.int32], survival: Singles, miss: Singles, chance: Singles) -> None:
+    flat = miss.reshape(-1)
+    for i in range(len(slot)):
+        chance[i] = (np.float32(1) - survival[i]) + survival[i] * flat[slot[i]]
+
+
+@njit(cache=True, nogil=True)
+def _count_misses(
+    slot: NDArray[np.int32],
+    survival: Singles,
+    chance: Singles,
+    silenced: NDArray[np.int8],
+    misses: Singles,
+    rng: np.random.Generator,
+) -> None:
+    """Count the misses that no chain silenced and that, by a draw, the profile did not lose."""
+    flat = misses.reshape(-1)
+    flat[:] = 0
+    for i in range(len(slot)):
+        if not silenced[i]:
+            flat[slot[i]] += survival[i] == 1 or rng.random() * chance[i] > 1 - survival[i]

@@ -1,0 +1,105 @@
+"""Flags arranged once for the posterior: counts in time cells, and runs of misses."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gaiastate.data_prep.magnitude_bins import N_BINS
+from gaiastate.models.flags import Flags
+from gaiastate.models.gap_runs import MissRuns, find_runs
+from gaiastate.models.gap_scan import ScanLayout, lay_out
+from gaiastate.models.lanes import WIDTH
+from gaiastate.models.options import ModelOptions
+from gaiastate.models.outages import SCOPES, active_chains
+from gaiastate.models.profile import Profile
+from gaiastate.models.profile_fit import fit_profile
+
+type Singles = NDArray[np.float32]
+
+CELL_DAYS = 1 / 48
+
+# The scan's share of the misses. The others' states are drawn instead, which is as exact but mixes more
+# slowly, so the scan gets the runs whose state is most in doubt.
+_SCAN_ENTRIES, _LONGEST_SCANNED = 2048, 31
+
+
+class Switch(NamedTuple):
+    """The flags on which one two-state chain acts."""
+
+    t: NDArray[np.float64]
+    runs: MissRuns
+    misses: NDArray[np.intp] | slice  # its misses among the survey's
+    layout: ScanLayout
+
+
+class Survey(NamedTuple):
+    """Everything about the data that stays fixed while sampling."""
+
+    options: ModelOptions
+    profile: Profile
+    cell_days: float
+    first_cell: int  # cell c starts at (first_cell + c) * cell_days
+    hits: Singles  # (cell, WIDTH)
+    flag_count: NDArray[np.intp]  # (bin,)
+    slot: NDArray[np.int32]  # (miss,) its index in the flattened (cell, WIDTH)
+    survival: Singles  # (miss,) the profile's factor
+    typical_chance: Singles  # (miss,) its chance outside gaps, at a constant efficiency per bin
+    switches: dict[int, Switch]  # by index into SCOPES
+
+    def families(self) -> list[str]:
+        """The prefixes of the chains' time scales; the gaps' comes first and is empty."""
+        return list(dict.fromkeys(SCOPES[chain].family for chain in self.switches))
+
+
+def arrange(flags: Flags, options: ModelOptions, cell_days: float = CELL_DAYS) -> Survey:
+    """Arrange one or more flags in order of time."""
+    first_cell, last_cell = int(flags.t[0] / cell_days), int(flags.t[-1] / cell_days)
+    slot = ((flags.t / cell_days).astype(np.int32) - first_cell) * WIDTH + flags.mag_bin
+    hits = np.bincount(slot[flags.detected], minlength=(last_cell - first_cell + 1) * WIDTH).reshape(
+        -1, WIDTH
+    )
+    if options.common:
+        hits[:, N_BINS] = hits.sum(axis=1)
+    flag_count = np.bincount(flags.mag_bin, minlength=N_BINS)
+    missed = np.flatnonzero(~flags.detected)
+    profile, misses = fit_profile(flags, options), flags.select(missed)
+    survival = profile.survival(misses)
+    if options.crowding:
+        from gaiastate.models.crowding import crowding_survival
+
+        survival = survival * crowding_survival(flags, misses)
+    chance = 1 - survival * ((hits.sum(axis=0)[:N_BINS] + 1) / (flag_count + 2))[misses.mag_bin]
+
+    runs = find_runs(flags.t, flags.detected)
+    switches = {0: Switch(flags.t, runs, slice(None), lay_out(flags.t, runs, _doubtful_runs(runs, chance)))}
+    for chain in active_chains(options, flags)[1:]:
+        covered = SCOPES[chain].covers(flags)
+        if covered.any():
+            t = flags.t[covered]
+            runs = find_runs(t, flags.detected[covered])
+            layout = lay_out(t, runs, np.zeros(len(runs.bounds) - 1, dtype=bool))
+            switches[chain] = Switch(t, runs, np.flatnonzero(covered[missed]), layout)
+    singles = (part.astype(np.float32) for part in (survival, chance))
+    return Survey(
+        options,
+        profile,
+        cell_days,
+        first_cell,
+        hits.astype(np.float32),
+        flag_count,
+        slot[missed],
+        *singles,
+        switches,
+    )
+
+
+def _doubtful_runs(runs: MissRuns, chance: NDArray[np.float64]) -> NDArray[np.bool_]:
+    starts, lengths = runs.bounds[:-1], np.diff(runs.bounds)
+    room = np.clip(runs.before[starts], 1e-9, 1) * np.clip(runs.after[runs.bounds[1:] - 1], 1e-9, 1)
+    log_odds = np.log(room / 0.1) - np.add.reduceat(np.log(chance), starts)  # 0.1 day² is a typical q r
+    order = np.argsort(np.abs(log_odds), kind="stable")
+    order = order[lengths[order] <= _LONGEST_SCANNED]
+    summed = np.zeros(len(lengths), dtype=bool)
+    summed[order[np.cumsum(lengths[order] + 1) <= _SCAN_ENTRIES]] = True
+    return summed
