@@ -11,6 +11,7 @@ from gaiastate.errors import ConvergenceWarning, InputError
 if TYPE_CHECKING:
     from gaiastate.data_prep.fetch import fetch
     from gaiastate.data_prep.simulate import simulate
+    from gaiastate.diagnostics.compare import compare
     from gaiastate.fits.attitude import fit_attitude
     from gaiastate.fits.fit import build_model, fit
     from gaiastate.fits.posterior import sample_posterior
@@ -22,6 +23,7 @@ __all__ = [
     "ConvergenceWarning",
     "InputError",
     "build_model",
+    "compare",
     "fetch",
     "fit",
     "fit_attitude",
@@ -34,6 +36,7 @@ __all__ = [
 
 _MODULES = {
     "build_model": "fits.fit",
+    "compare": "diagnostics.compare",
     "fetch": "data_prep.fetch",
     "fit": "fits.fit",
     "fit_attitude": "fits.attitude",

@@ -7,7 +7,7 @@ from typing import Any
 import typer
 from rich.console import Console
 
-from gaiastate.cli import attitude, fetch, fit, prepare, simulate
+from gaiastate.cli import attitude, compare, fetch, fit, prepare, simulate
 from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.progress import show_progress
 
@@ -19,7 +19,14 @@ def _root() -> None:
     """Where Gaia pointed, when it took no data, and how likely each transit was to be detected."""
 
 
-for _command in (prepare.prepare, fit.fit, attitude.attitude, simulate.simulate, fetch.fetch):
+for _command in (
+    prepare.prepare,
+    fit.fit,
+    compare.compare,
+    attitude.attitude,
+    simulate.simulate,
+    fetch.fetch,
+):
     app.command()(_command)
 
 

@@ -92,7 +92,7 @@ def fit_point_estimate(flags: Flags, alternations: int = 20, stop_early: bool = 
             old_gaps, old_scores = in_gap, scores.copy()
             list(map_threads(fit_bin, largest_first))
             parameters[-1], scores[-1] = _fit_gaps(flags, efficiency, parameters[-1])
-            rates = switching_rates(*parameters[-1], continuous=False)
+            rates = switching_rates(parameters[-1, 0], parameters[-1, 1], continuous=False)
             in_gap = viterbi(flags.t, flags.detected, efficiency, rates)
             converged = np.array_equal(in_gap, old_gaps) and bool(
                 np.abs(scores - old_scores).max() < _TOLERANCE

@@ -14,12 +14,12 @@ from gaiastate.progress import progress_bar
 
 type Floats = NDArray[np.float64]
 
-_CLIMBS, _MOST_BURNS = 20, 4
+_CLIMBS = 16
 _INFLATION = 1.3  # of the first designs, beyond the draws
 _GOOD_ACCEPTANCE = 0.6
 
 
-def warm_up(problem: Problem, seed: int, chains: int, thinning: int = 10) -> Sampler:
+def warm_up(problem: Problem, seed: int, chains: int, thinning: int = 10, most_burns: int = 3) -> Sampler:
     """Chains that are ready to sample. They started apart, each with no gaps known."""
     rng, *streams = np.random.default_rng(seed).spawn(chains + 1)
     scout = Chain(problem, problem.blocks.start, rng)
@@ -36,7 +36,7 @@ def warm_up(problem: Problem, seed: int, chains: int, thinning: int = 10) -> Sam
         starts = zip(rng.choice(gap_draws, chains), rng.choice(draws, chains), streams, strict=True)
         started = [Chain(problem, [gaps, rest], stream) for gaps, rest, stream in starts]
         sampler = Sampler(problem, Proposal(surrogate, [gap_tuning, tuning]), started, thinning)
-        for _ in range(_MOST_BURNS):
+        for _ in range(most_burns):
             # The burn-in's own exact evaluations cover the joint posterior, not just that for one gap path.
             segments = sampler.burn()
             seen = [evaluation for segment in segments for evaluation in segment.evaluations[SEGMENT // 5 :]]

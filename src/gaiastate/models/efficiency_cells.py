@@ -53,7 +53,7 @@ class Filtered(NamedTuple):
 
 @inlined
 def _mode(m: Lanes, precision: Lanes, hits: Lanes, misses: Lanes) -> tuple[Lanes, Lanes]:
-    """The posterior's mode less m, and its curvature there: a guess from the log-odds, then Newton steps."""
+    """The posterior's mode less m, and its variance there: a guess from the log-odds, then Newton steps."""
     odds = fn.log((hits + 0.5) / (misses + 0.5))
     size = simd.absolute(odds)
     stretch = 1.55 + 0.19 * size
@@ -61,19 +61,21 @@ def _mode(m: Lanes, precision: Lanes, hits: Lanes, misses: Lanes) -> tuple[Lanes
     pull = odds / (1.55 + 0.095 * size) - m
     # Counts of one kind only bound x on one side; they do not hold back a prior that lies beyond.
     weight = simd.where_less(simd.where_less(pull, 0.0, misses, hits), 0.01, 0.0, weight)
-    shift, curvature = pull * weight / (weight + precision), precision
-    for _ in range(2):
+    shift, variance = pull * weight / (weight + precision), precision
+    for _ in range(8):  # nearly always once; more where the counts contradict the prior
         slope, bend = fn.binomial_probit_slopes(m + shift, hits, misses)
-        curvature = precision + bend
-        shift = shift + (slope - shift * precision) / curvature
-    return shift, curvature
+        variance = 1.0 / (precision + bend)
+        step = (slope - shift * precision) * variance
+        shift = shift + step
+        if not simd.any_positive(step * step - variance):
+            break
+    return shift, variance
 
 
 @inlined
 def _update(m: Lanes, precision: Lanes, hits: Lanes, misses: Lanes) -> tuple[Lanes, ...]:
     """log P(counts), the change in the mean, and the second to fourth central moments afterwards."""
-    shift, curvature = _mode(m, precision, hits, misses)
-    variance = 1.0 / curvature
+    shift, variance = _mode(m, precision, hits, misses)
     width, centre = simd.sqrt(variance), m + shift
     peak = fn.binomial_probit(centre, hits, misses)
     total = simd.spread(1.0)

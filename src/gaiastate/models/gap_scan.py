@@ -128,7 +128,7 @@ def known_path_likelihood(rates: Rates, weights: Any) -> Any:
     """The log-probability of the transitions between known states."""
     begin, finish = _switch(rates, NODES)
     transitions = (pt.log1p(-begin), pt.log(begin), pt.log(finish), pt.log1p(-finish))
-    return sum(weights[kind] * term for kind, term in enumerate(transitions)).sum()
+    return pt.add(*(weights[kind] * term for kind, term in enumerate(transitions))).sum()
 
 
 def gap_likelihood(rates: Rates, dt: Any, possible_in_gap: Any, chance: Any, weights: Any) -> Any:

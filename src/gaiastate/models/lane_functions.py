@@ -35,10 +35,10 @@ def _quantile_ratio(s: Any) -> Any:
     return math.sqrt(2) * special.erfinv(u) / u
 
 
-_exp2 = _interpolate(np.exp2, -0.5, 0.5, 5)
+_exp2 = _interpolate(np.exp2, -0.5, 0.5, 4)
 _log = _interpolate(lambda s: np.log(s + 1.5), -0.5, 0.5, 8)
-_log_mills = _interpolate(_mills, 4 / (4 + _REACH) - 0.625, 0.375, 8)
-_log1m_ratio = _interpolate(lambda q: np.log1p(-q) / q, 0, 0.5, 7)
+_log_mills = _interpolate(_mills, 4 / (4 + _REACH) - 0.625, 0.375, 6)
+_log1m_ratio = _interpolate(lambda q: np.log1p(-q) / q, 0, 0.5, 5)
 _quantile = _interpolate(_quantile_ratio, -2, 2.1, 14)
 
 

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-_PARTS = (8, 8, 8)  # LLVM takes vectors apart element by element unless their length is a power of two
+_PARTS = (16, 4)  # LLVM takes vectors apart element by element unless their length is a power of two
 WIDTH = sum(_PARTS)
 
 _VECTORS = [ir.VectorType(ir.FloatType(), size) for size in _PARTS]

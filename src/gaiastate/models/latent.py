@@ -57,7 +57,7 @@ class Latent:
             s = self.survey
             on = np.flatnonzero(self.silenced == 0)
             slot = s.slot[on]
-            shared = slot // 24 * 24 + 19
+            shared = slot // 20 * 20 + 19
             u = 1 - rng.random(len(on)) * self.chance[on]
             c = s.survival[on]
             alive = u < c

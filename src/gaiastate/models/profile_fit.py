@@ -5,12 +5,15 @@ along that ridge. So the profile is calibrated first, against transits of the sa
 so that the good sites lose nothing, and then held fixed.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import expit, ndtr
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
+from gaiastate.models.crowding import Crowded, crowding_table
 from gaiastate.models.flags import N_SITES, Flags
 from gaiastate.models.gap_recursion import switching_rates, viterbi
 from gaiastate.models.options import ModelOptions
@@ -41,9 +44,7 @@ def fit_profile(flags: Flags, options: ModelOptions) -> Profile:
         return profile
 
     exposure = np.where(flags.cleaned, profile.cleaned, 1.0)
-    expected = (
-        _stratum_rates(flags, stratum, reference * exposure, reference & flags.detected)[stratum] * exposure
-    )
+    expected = _stratum_rates(stratum, reference * exposure, reference & flags.detected)[stratum] * exposure
     site_and_bin = flags.site.astype(np.int16) * N_BINS + flags.mag_bin
     site = _site_ratios(*_observed_and_expected(site_and_bin, N_SITES * N_BINS, flags, expected, reference))
     expected = np.minimum(expected * site.ravel()[site_and_bin], 0.999)
@@ -53,7 +54,10 @@ def fit_profile(flags: Flags, options: ModelOptions) -> Profile:
     outer = outer[:: 1 + len(outer) // _MOST_EDGE_FLAGS]
     edge, blur, floor = _fit_edges(flags.select(outer), expected[outer])
     best = np.sort(site, axis=0)[-3:].mean(axis=0) * (1 - _NEGLIGIBLE)
-    return Profile(np.minimum(site / best, 1), column, edge, blur, floor, profile.cleaned)
+    fitted = Profile(np.minimum(site / best, 1), column, edge, blur, floor, profile.cleaned)
+    if options.crowding:
+        return Crowded(*fitted).with_table(crowding_table(flags, expected, reference))
+    return fitted
 
 
 def _plainly_off(flags: Flags, options: ModelOptions, interior: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -80,9 +84,7 @@ def _cleaned_share(flags: Flags, stratum: NDArray[np.int32], use: NDArray[np.boo
     return min(float((cleaned + 1) / (plain + 1)), 1.0)
 
 
-def _stratum_rates(
-    flags: Flags, stratum: NDArray[np.int32], exposure: Floats, hit: NDArray[np.bool_]
-) -> Floats:
+def _stratum_rates(stratum: NDArray[np.int32], exposure: NDArray[Any], hit: NDArray[np.bool_]) -> Floats:
     """The detection rate of each stratum, drawn towards its bin's by ten imagined flags."""
     size = (stratum[-1] // N_BINS + 1) * N_BINS
     hits, tries = (np.bincount(stratum, weights, size).reshape(-1, N_BINS) for weights in (hit, exposure))

@@ -39,7 +39,6 @@ class Survey(NamedTuple):
     options: ModelOptions
     profile: Profile
     cell_days: float
-    first_cell: int  # cell c starts at (first_cell + c) * cell_days
     hits: Singles  # (cell, WIDTH)
     flag_count: NDArray[np.intp]  # (bin,)
     slot: NDArray[np.int32]  # (miss,) its index in the flattened (cell, WIDTH)
@@ -65,10 +64,6 @@ def arrange(flags: Flags, options: ModelOptions, cell_days: float = CELL_DAYS) -
     missed = np.flatnonzero(~flags.detected)
     profile, misses = fit_profile(flags, options), flags.select(missed)
     survival = profile.survival(misses)
-    if options.crowding:
-        from gaiastate.models.crowding import crowding_survival
-
-        survival = survival * crowding_survival(flags, misses)
     chance = 1 - survival * ((hits.sum(axis=0)[:N_BINS] + 1) / (flag_count + 2))[misses.mag_bin]
 
     runs = find_runs(flags.t, flags.detected)
@@ -80,17 +75,16 @@ def arrange(flags: Flags, options: ModelOptions, cell_days: float = CELL_DAYS) -
             runs = find_runs(t, flags.detected[covered])
             layout = lay_out(t, runs, np.zeros(len(runs.bounds) - 1, dtype=bool))
             switches[chain] = Switch(t, runs, np.flatnonzero(covered[missed]), layout)
-    singles = (part.astype(np.float32) for part in (survival, chance))
     return Survey(
-        options,
-        profile,
-        cell_days,
-        first_cell,
-        hits.astype(np.float32),
-        flag_count,
-        slot[missed],
-        *singles,
-        switches,
+        options=options,
+        profile=profile,
+        cell_days=cell_days,
+        hits=hits.astype(np.float32),
+        flag_count=flag_count,
+        slot=slot[missed],
+        survival=survival.astype(np.float32),
+        typical_chance=chance.astype(np.float32),
+        switches=switches,
     )
 
 

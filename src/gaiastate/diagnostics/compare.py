@@ -1,0 +1,119 @@
+"""Compare the models of a run on held-out stars and held-out time."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.utils import ELPDDataLOOKFold
+
+from gaiastate.errors import InputError
+from gaiastate.fits.run_flags import read_flags
+from gaiastate.fits.run_folder import RunFolder
+from gaiastate.models.options import MODELS, ModelOptions, model_options
+
+FORMAT_VERSION = 1
+BASELINE = "baseline"
+DEFAULT_MODELS = (BASELINE, *MODELS)
+
+
+def compare(
+    run: str | Path,
+    *,
+    models: Sequence[str] = DEFAULT_MODELS,
+    ladder: bool = False,
+    held_out: Sequence[str] = ("stars", "time"),
+    folds: int = 5,
+    seed: int = 0,
+    count_rejected: bool = True,
+    overwrite: bool = False,
+) -> dict[str, pd.DataFrame]:
+    """Cross-validate models on a prepared run, save the scores there, and return a table for each scheme.
+
+    Args:
+        models: Names of models; "baseline" is the paper's maximum likelihood.
+        ladder: Instead of `models`, climb from `paper` to `full` one option at a time.
+        held_out: "stars" scores the prediction of new stars, and "time" that of unseen revolutions.
+        count_rejected: Whether epochs that Gaia's pipeline rejected count as detections.
+
+    Returns:
+        ArviZ's comparison, with the further columns of docs/comparison.md.
+    """
+    from gaiastate.diagnostics import cross_validation
+    from gaiastate.diagnostics.folds import SCHEMES, attitude_refitter, split
+
+    models, held_out = ([x] if isinstance(x, str) else list(dict.fromkeys(x)) for x in (models, held_out))
+    chosen: dict[str, ModelOptions | None] = {m: None if m == BASELINE else model_options(m) for m in models}
+    if ladder:
+        chosen = dict(cross_validation.ladder())
+    if len(chosen) < 2 or folds < 2:
+        raise InputError("a comparison needs at least two models and two folds")
+    if not held_out or not set(held_out) <= set(SCHEMES):
+        raise InputError(f"cannot hold out {' and '.join(held_out) or 'nothing'}; choose stars or time")
+    folder = RunFolder(run)
+    folder.file("flags.parquet", made_by="prepare")
+
+    def build(scratch: Path) -> dict[str, Any]:
+        flags, repoint = read_flags(folder, count_rejected), attitude_refitter(folder)
+        splits = [split(flags, scheme, folds, seed) for scheme in held_out]
+        for part in splits:
+            if len(part.keys) < 2 * folds:
+                what = "stars" if part.scheme == "stars" else "revolutions with transits"
+                raise InputError(f"{run}: {folds} folds need {2 * folds} {what}, but it has {len(part.keys)}")
+        scores = {p.scheme: cross_validation.cross_validate(flags, chosen, p, seed, repoint) for p in splits}
+        tree = xr.DataTree.from_dict(scores)
+        tree.attrs["format_version"] = FORMAT_VERSION
+        (scratch / f"{name}.nc").write_bytes(tree.to_netcdf(engine="h5netcdf"))
+        return {scheme: comparison_table(part)["log_loss"].to_dict() for scheme, part in scores.items()}
+
+    name = "ladder" if ladder else "comparison"
+    options = {"models": list(chosen), "held_out": held_out, "folds": folds, "seed": seed}
+    folder.stage(name, build, options | {"count_rejected": count_rejected}, ["flags"], overwrite)
+    return {scheme: comparison_table(scores) for scheme, scores in load_scores(run, name).items()}
+
+
+def load_scores(run: str | Path, name: str = "comparison") -> dict[str, xr.Dataset]:
+    """A finished comparison's scores by scheme; `name` is "comparison" or "ladder"."""
+    path = RunFolder(run).file(f"{name}.nc", made_by="compare")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            return {scheme: node.to_dataset().load() for scheme, node in tree.children.items()}
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: damaged; delete it and run `gaiastate compare` again") from error
+
+
+def comparison_table(scores: xr.Dataset) -> pd.DataFrame:
+    """ArviZ's table, in the order that the models were given, with log-losses and calibration errors."""
+    elpd = scores["elpd"].sel(crossings="all")
+    results = {}
+    for model in scores["model"].to_numpy().tolist():
+        part = elpd.sel(model=model)
+        results[model] = ELPDDataLOOKFold(
+            elpd=float(part.sum()),
+            se=float(part.std() * np.sqrt(part.size)),
+            p=np.nan,
+            n_samples=0,
+            n_data_points=part.size,
+            scale="log",
+            warning=False,
+            good_k=None,
+            elpd_i=part,
+            n_folds=int(scores.attrs["folds"]),
+        )
+    table = az.compare(results, method="pseudo-bma", round_to="none")
+    table = table.loc[list(results), ["rank", "elpd", "se", "elpd_diff", "dse", "weight"]]
+    for crossings, suffix in (("all", ""), ("on_ccd", "_on_ccd")):
+        score, flags = (scores[name].sel(crossings=crossings).to_numpy() for name in ("elpd", "flags"))
+        total = max(flags.sum(), 1)
+        gain = np.diff(score, axis=0, prepend=score[:1])
+        # The error of a ratio of two sums over clusters.
+        spread = gain - gain.sum(axis=1, keepdims=True) * flags / total
+        table["log_loss" + suffix] = -score.sum(axis=1) / total
+        table["gain" + suffix] = gain.sum(axis=1) / total
+        table[f"gain{suffix}_se"] = np.sqrt((spread**2).sum(axis=1)) / total
+    error = np.abs(scores["expected"] - scores["detected"]).sum("level") / scores["count"].sum("level")
+    table["calibration_error"] = error.to_numpy()
+    return table
