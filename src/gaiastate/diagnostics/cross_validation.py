@@ -49,6 +49,7 @@ def ladder() -> dict[str, ModelOptions]:
 
 
 def _predict(task: _Task) -> NDArray[np.float64]:
+    unseen = task.flags.select(task.held_out)
     if task.problem is None:
         fitted = task.flags.select(~task.held_out)
         state = baseline_state(fitted, fit_point_estimate(fitted))
@@ -57,7 +58,8 @@ def _predict(task: _Task) -> NDArray[np.float64]:
         for _ in range(2):
             sampler.advance()
         state = posterior_state(sampler)
-    return np.clip(state.probability(task.flags.select(task.held_out)), _FLOOR, 1 - _FLOOR)
+    unseen = unseen._replace(cleaned=unseen.cleaned & state.tells_samples_apart)
+    return np.clip(state.probability(unseen), _FLOOR, 1 - _FLOOR)
 
 
 def cross_validate(

@@ -1,4 +1,4 @@
-"""A fitted result as a function of the transit: the probability of a detection, its interval and its draws."""
+"""A fit as a function of the transit: the probability of a detection, its interval and its draws."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +18,7 @@ type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
 
 LEAST_FLAGS = 100  # a bin with fewer has little but its neighbours' efficiency
+_SLOTS_PER_DAY, _SLOTS = 16, 100_000
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Intervals:
 
     @cached_property
     def steps(self) -> tuple[Floats, Floats]:
-        """The times at which the probability of being off changes, and its value before each and after all."""
+        """The times when the probability of being off changes, and its value before each and after all."""
         times = np.concatenate([self.start, np.nextafter(self.end, np.inf)])
         order = np.argsort(times)
         return times[order], np.append(0, np.cumsum(np.where(order < len(self.start), 1, -1))) / self.n_draws
@@ -45,7 +46,19 @@ class Intervals:
     def probability(self, t: Floats) -> Floats:
         """The share of draws that are off at each time."""
         times, shares = self.steps
-        return shares[np.searchsorted(times, t, side="right")]
+        result = self._steady.take((t * _SLOTS_PER_DAY).astype(np.intp), mode="clip")
+        changing = np.flatnonzero(result < 0)
+        result[changing] = shares[np.searchsorted(times, t[changing], side="right")]
+        return result
+
+    @cached_property
+    def _steady(self) -> Floats:
+        """`probability` in each slot of time from zero, or -1 where it changes and must be searched for."""
+        times, shares = self.steps
+        slots = np.clip(times * _SLOTS_PER_DAY, 0, _SLOTS - 1).astype(np.intp)
+        steady = np.repeat(shares, np.diff(slots, prepend=0, append=slots.max(initial=0) + 2))
+        steady[slots] = -1
+        return steady
 
     def covers(self, draw: int, t: Floats) -> NDArray[np.bool_]:
         """Whether one draw is off at each time."""
@@ -79,6 +92,11 @@ class State:
         """Whether each magnitude bin had flags enough to speak for itself."""
         return self.flag_count >= LEAST_FLAGS
 
+    @property
+    def tells_samples_apart(self) -> bool:
+        """Whether cleaned stars were fitted beside others. If not, give every flag as not cleaned."""
+        return any(SCOPES[chain].cleaned for chain in self.outages)
+
     def knows(self, flags: Flags) -> NDArray[np.bool_]:
         """Whether each flag lies in the fitted span and in a constrained bin."""
         inside = (flags.t >= self.start) & (flags.t <= self.end)
@@ -97,15 +115,25 @@ class State:
         efficiency = self.moments["mean"][self._cells(flags.t), flags.mag_bin]
         return self.observing(flags) * self.profile.survival(flags) * efficiency
 
-    def summary(self, flags: Flags, quantiles: Sequence[float] = (0.05, 0.95)) -> list[Floats]:
-        """`probability`, then its quantiles: zero in a gap, and from a Gaussian x outside one."""
-        at = self._cells(flags.t), flags.mag_bin
-        observing, survival = self.observing(flags), self.profile.survival(flags)
-        mean, sd = self.moments["x_mean"][at], self.moments["x_sd"][at]
-        results = [observing * survival * self.moments["mean"][at]]
+    def summary(
+        self, flags: Flags, quantiles: Sequence[float] = (0.05, 0.95), observing: Floats | None = None
+    ) -> list[Floats]:
+        """`probability`, then its quantiles: zero in a gap, and from a Gaussian x outside one.
+
+        Args:
+            observing: The result of that method, if it is at hand.
+        """
+        at = self._cells(flags.t) * len(self.flag_count) + flags.mag_bin
+        observing = self.observing(flags) if observing is None else observing
+        survival, doubtful = self.profile.survival(flags), np.flatnonzero(observing < 1)
+        efficiency, mean, sd = (self.moments[name].take(at) for name in ("mean", "x_mean", "x_sd"))
+        results = [observing * survival * efficiency]
         for quantile in quantiles:
-            rank = 1 - (1 - quantile) / np.maximum(observing, 1e-12)
-            results.append(np.where(rank > 0, survival * ndtr(mean + sd * ndtri(np.maximum(rank, 1e-12))), 0))
+            rank = 1 - (1 - quantile) / np.maximum(observing[doubtful], 1e-12)
+            z = np.full(len(at), ndtri(max(quantile, 1e-12)))
+            z[doubtful] = ndtri(np.maximum(rank, 1e-12))
+            results.append(survival * ndtr(mean + sd * z))
+            results[-1][doubtful[rank <= 0]] = 0
         return results
 
     @property
@@ -114,7 +142,7 @@ class State:
         return int(self.attrs.get("n_draws", min(100, *(part.n_draws for part in self.outages.values()))))
 
     def curve_draws(self, mag_bin: int) -> Singles:
-        """Draws of x in one bin, (draw, cell). If none were stored, a Markov chain with the stored moments."""
+        """Draws of x in one bin, (draw, cell). If none were stored, a Markov chain with their moments."""
         if self.curves is not None:
             return self.curves(mag_bin)
         mean, sd, lag = (self.moments[name][:, mag_bin] for name in ("x_mean", "x_sd", "x_lag"))

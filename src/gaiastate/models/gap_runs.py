@@ -41,37 +41,36 @@ def find_runs(t: Floats, detected: Bools) -> MissRuns:
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _switch(weight: float, x: float) -> float:
-    """weight (1 - exp(-x)); the series is good to 1e-12 and covers nearly every interval of a large survey."""
-    if x < 0.01:
-        return weight * x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
-    return -weight * math.expm1(-x)
+def _faded(x: float) -> float:
+    """1 - exp(-x), to 1e-11. A series covers nearly every interval of a large survey."""
+    if x < 0.02:
+        return x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
+    return 1 - math.exp(-x)
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def draw_states(runs: MissRuns, chance: NDArray[np.float32], rates: Rates, rng: np.random.Generator) -> Bools:
     """Draw whether each miss lies in a gap, given the `chance` of each miss outside one."""
     w0, k0, w1, k1 = rates
-    in_gap = np.empty(len(chance), dtype=np.bool_)
-    change = np.empty((len(chance), 2))  # P(state differs from the next one), if that is a gap and if not
+    in_gap = np.zeros(len(chance), dtype=np.bool_)
+    # P(state differs from the next one), if that is a gap and if not.
+    change = np.empty((len(chance), 2))
     # One uniform number serves until the state changes: it is compared with the chance of no change so far.
     threshold, unchanged = rng.random(), 1.0
     for run in range(len(runs.bounds) - 1):
         first, end = runs.bounds[run], runs.bounds[run + 1]
-        gap = _switch(w0, k0 * runs.before[first])
+        gap = w0 * _faded(k0 * runs.before[first])
         observing = 1 - gap
         for i in range(first, end):
             observing *= chance[i]
             if gap + observing < 1e-100:
                 gap, observing = gap * 1e100, observing * 1e100
             observing = max(observing, 1e-200)
-            begin, finish = _switch(w0, k0 * runs.after[i]), _switch(w1, k1 * runs.after[i])
-            entering, leaving = observing * begin, gap * finish
+            faded = _faded(k0 * runs.after[i])
+            entering = observing * (w0 * faded)
+            leaving = gap * (w1 * (faded if k0 == k1 else _faded(k1 * runs.after[i])))
             gap, observing = gap - leaving + entering, observing - entering + leaving
-            change[i - first, 0], change[i - first, 1] = (
-                entering / gap if gap > 0 else 0.0,
-                leaving / observing,
-            )
+            change[i - first, 0], change[i - first, 1] = entering / max(gap, 1e-300), leaving / observing
         state = False
         for i in range(end - 1, first - 1, -1):
             unchanged *= 1 - change[i - first, 0 if state else 1]

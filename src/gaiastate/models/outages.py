@@ -17,27 +17,36 @@ class Scope(NamedTuple):
 
     family: str  # the prefix of its time scales' names
     ccd_row: int = 0  # 0 for all
-    cleaned_only: bool = False
+    cleaned: bool | None = None  # None for stars of both kinds
 
     def covers(self, flags: Flags) -> NDArray[np.bool_]:
         """Whether it acts on each flag."""
-        chosen = flags.cleaned if self.cleaned_only else np.ones(len(flags.t), dtype=bool)
+        chosen = np.ones(len(flags.t), dtype=bool) if self.cleaned is None else flags.cleaned == self.cleaned
         return chosen & (flags.site % N_ROWS == self.ccd_row - 1) if self.ccd_row else chosen
 
 
+# Cleaning takes out many short stretches of single rows. They cannot be told from the rows' true outages
+# in the same light curves, so cleaned stars have row chains of their own.
 SCOPES = (
     Scope(""),
-    *(Scope("row_", row) for row in range(1, N_ROWS + 1)),
-    Scope("cleaned_", cleaned_only=True),
-    *(Scope("cleaned_row_", row, cleaned_only=True) for row in range(1, N_ROWS + 1)),
+    *(Scope("row_", row, cleaned=False) for row in range(1, N_ROWS + 1)),
+    Scope("cleaned_", cleaned=True),
+    *(Scope("cleaned_row_", row, cleaned=True) for row in range(1, N_ROWS + 1)),
 )
 
 
+def distinguish_samples(flags: Flags, options: ModelOptions) -> Flags:
+    """The flags with `cleaned` cleared, unless the model tells samples apart and there are both kinds."""
+    if options.samples and not flags.cleaned.all():
+        return flags
+    return flags._replace(cleaned=np.zeros(len(flags.t), dtype=bool))
+
+
 def active_chains(options: ModelOptions, flags: Flags) -> list[int]:
-    """Indices into `SCOPES`. Cleaning can be told from Gaia's own losses only beside uncleaned stars."""
-    mixed = options.samples and flags.cleaned.any() and not flags.cleaned.all()
+    """Indices into `SCOPES`, for flags from `distinguish_samples`."""
+    mixed = flags.cleaned.any()
     return [
         index
         for index, scope in enumerate(SCOPES)
-        if (options.row_dips or not scope.ccd_row) and (mixed or not scope.cleaned_only)
+        if (options.row_dips or not scope.ccd_row) and (mixed or not scope.cleaned)
     ]

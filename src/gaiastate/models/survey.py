@@ -11,7 +11,7 @@ from gaiastate.models.gap_runs import MissRuns, find_runs
 from gaiastate.models.gap_scan import ScanLayout, lay_out
 from gaiastate.models.lanes import WIDTH
 from gaiastate.models.options import ModelOptions
-from gaiastate.models.outages import SCOPES, active_chains
+from gaiastate.models.outages import SCOPES, active_chains, distinguish_samples
 from gaiastate.models.profile import Profile
 from gaiastate.models.profile_fit import fit_profile
 
@@ -53,6 +53,7 @@ class Survey(NamedTuple):
 
 def arrange(flags: Flags, options: ModelOptions, cell_days: float = CELL_DAYS) -> Survey:
     """Arrange one or more flags in order of time."""
+    flags = distinguish_samples(flags, options)
     first_cell, last_cell = int(flags.t[0] / cell_days), int(flags.t[-1] / cell_days)
     slot = ((flags.t / cell_days).astype(np.int32) - first_cell) * WIDTH + flags.mag_bin
     hits = np.bincount(slot[flags.detected], minlength=(last_cell - first_cell + 1) * WIDTH).reshape(
