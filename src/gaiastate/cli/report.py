@@ -1,0 +1,10 @@
+"""gaiastate report."""
+
+from gaiastate.cli.options import Run
+
+
+def report(run: Run) -> None:
+    """Write one HTML page with the verdict, the gaps, the efficiency, the attitude and the diagnostics."""
+    from gaiastate.diagnostics.report import report
+
+    print(f"Report: {report(run)}")
