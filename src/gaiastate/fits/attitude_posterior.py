@@ -21,8 +21,8 @@ from gaiastate.progress import progress_bar
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 LEAST_EFFICIENCY, MOST_SHIFT = 0.5, 0.2  # of the exact check; the shift is in a day's standard deviations
 _POPULATION = ["location", "scale", "tails"]
-_ROUNDS, _PILOT_DAYS = 6, 60
-_CHECKED_DAYS, _CHECK_DRAWS, _CHECK_STEPS = 200, 100, 4e7
+_ROUNDS, _PILOT_DAYS = 6, 50
+_CHECKED_DAYS, _CHECK_DRAWS, _CHECK_STEPS = 200, 100, 2.5e7
 
 
 class DailyFit(NamedTuple):
@@ -184,7 +184,11 @@ def _likeliest(cells: Cells, parameter: Parameter) -> tuple[float, float]:
 
     def cost(x: np.ndarray) -> float:
         location, scale = unpack(x)
-        prior = ((location - parameter.guess) / parameter.spread) ** 2 + ((x[1] - np.log(0.5)) / 1.5) ** 2
+        prior = (
+            ((location - parameter.guess) / parameter.spread) ** 2
+            + 5 * np.log1p(np.exp(2 * x[1]) / 4)
+            - 2 * x[1]
+        )
         return float(
             prior / 2 - np.log(cells.likelihood @ cells.weights(location, scale, np.array(4.0))).sum()
         )

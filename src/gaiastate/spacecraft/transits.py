@@ -26,6 +26,7 @@ from gaiastate.spacecraft.pointing import Pointing, commanded
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
 
 _STARS_PER_TASK = 1024
+_TYPES = (np.int64, float, float, np.int8, np.int8, *[float] * 5)  # of the fields of Transits
 _ABERRATION_BOUND = 25 * ARCSEC  # with room for single precision in the bounds
 _kernel = njit(cache=True, nogil=True, error_model="numpy", forceinline=True, fastmath={"contract"})
 
@@ -75,19 +76,29 @@ def find_transits(
     pieces = (pointing.starts, pointing.coefficients)
     limits = (float(start), float(end), float(FIELD_HALF_WIDTH + margin), *map(float, geometry.centres))
 
-    def search(first: int) -> Transits:
+    typical = len(windows.table) // 120 + 4  # a third more crossings than the average star has
+
+    def search(first: int) -> list[np.ndarray]:
         packed = stars[first : first + _STARS_PER_TASK].packed()
-        room, count = -1, len(packed) * (len(windows.table) // 120 + 4)
+        room, count = -1, len(packed) * typical
         while count > room:
             room = count
             whole, real = np.empty((3, room), np.int32), np.empty((7, room))
             count = _search(packed, *windows, *pieces, limits, whole, real)
-        (fov, row), real = whole[1:, :count].astype(np.int8), real[:, :count]
-        return Transits(whole[0, :count].astype(np.int64) + first, real[0], real[1], fov, row, *real[2:])
+        whole, real = whole[:, :count], real[:, :count]
+        return [whole[0] + np.int64(first), real[0], real[1], whole[1], whole[2], *real[2:]]
 
-    firsts = range(0, max(len(stars), 1), _STARS_PER_TASK)
-    parts = map_threads(search, firsts) if threads and len(firsts) > 1 else map(search, firsts)
-    return Transits(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    # Each part is copied in as it comes, so its memory is used again. Pages that stay untouched cost nothing.
+    firsts, filled = range(0, len(stars), _STARS_PER_TASK), 0
+    columns = [np.empty(len(stars) * typical, kind) for kind in _TYPES]
+    for part in map_threads(search, firsts) if threads and len(firsts) > 1 else map(search, firsts):
+        stop = filled + len(part[0])
+        for k, values in enumerate(part):
+            if stop > len(columns[k]):
+                columns[k] = np.pad(columns[k][:filled], (0, 2 * stop - filled))
+            columns[k][filled:stop] = values
+        filled = stop
+    return Transits(*(column[:filled] for column in columns))
 
 
 @_kernel

@@ -39,7 +39,7 @@ def population_model(parameters: Sequence[Parameter], cells: Sequence[Cells]) ->
 
         shift = pm.Normal("shift", (guess - middle) / core, doubt / core, dims="parameter")
         location = pm.Deterministic("location", middle + core * shift, dims="parameter")
-        ratio = pm.LogNormal("scale_ratio", np.log(0.5), 1.5, dims="parameter")
+        ratio = pm.HalfStudentT("scale_ratio", nu=4, sigma=1.0, dims="parameter")
         floor = CELL * core * pt.sqrt(1 + shift**2)
         scale = pm.Deterministic("scale", pt.sqrt((ratio * spread) ** 2 + floor**2), dims="parameter")
         tails = pm.Deterministic(

@@ -73,7 +73,7 @@ def slice_day(
 
 def _stride(step: float) -> int:
     """How many of a scale's nodes share one evaluation. Wide curves have a cliff, and need them all."""
-    return 1 if step > 0.7 else 2 if step > 0.25 else 4
+    return 1 if step > 0.7 else 2 if step > 0.25 else 4 if step > 0.06 else 6
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
