@@ -17,34 +17,52 @@ if TYPE_CHECKING:
     from gaiastate.fits.posterior import sample_posterior
     from gaiastate.fits.prepare import prepare
     from gaiastate.parallel import use_scheduler
+    from gaiastate.products.export import export
+    from gaiastate.products.plots import plot_sky, plot_transits, sky_map
+    from gaiastate.products.predict import Predictor, predict
+    from gaiastate.products.writers import write_table
     from gaiastate.progress import show_progress
 
 __all__ = [
     "ConvergenceWarning",
     "InputError",
+    "Predictor",
     "build_model",
     "compare",
+    "export",
     "fetch",
     "fit",
     "fit_attitude",
+    "plot_sky",
+    "plot_transits",
+    "predict",
     "prepare",
     "sample_posterior",
     "show_progress",
     "simulate",
+    "sky_map",
     "use_scheduler",
+    "write_table",
 ]
 
 _MODULES = {
+    "Predictor": "products.predict",
     "build_model": "fits.fit",
     "compare": "diagnostics.compare",
+    "export": "products.export",
     "fetch": "data_prep.fetch",
     "fit": "fits.fit",
     "fit_attitude": "fits.attitude",
+    "plot_sky": "products.plots",
+    "plot_transits": "products.plots",
+    "predict": "products.predict",
     "prepare": "fits.prepare",
     "sample_posterior": "fits.posterior",
     "show_progress": "progress",
     "simulate": "data_prep.simulate",
+    "sky_map": "products.plots",
     "use_scheduler": "parallel",
+    "write_table": "products.writers",
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import typer
 from rich.console import Console
 
-from gaiastate.cli import attitude, compare, fetch, fit, prepare, simulate
+from gaiastate.cli import attitude, compare, export, fetch, fit, predict, prepare, simulate
 from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.progress import show_progress
 
@@ -19,11 +19,13 @@ def _root() -> None:
     """Where Gaia pointed, when it took no data, and how likely each transit was to be detected."""
 
 
+app.command(context_settings=predict.CONTEXT)(predict.predict)
 for _command in (
     prepare.prepare,
     fit.fit,
     compare.compare,
     attitude.attitude,
+    export.export,
     simulate.simulate,
     fetch.fetch,
 ):

@@ -81,12 +81,10 @@ def read_state(path: str | Path) -> State:
             moments = {name: group[name][...] * np.float32(step) for name, step in _STEPS.items()}
             rows = {name: variable[...] for name, variable in file["outages"].items() if name != "interval"}
             factors = (profile.get(f"{name}_factor", profile.get(name))[()] for name in Profile._fields)
-            outages = {
-                int(chain): Intervals(
-                    *(rows[n][rows["of_scope"] == chain] for n in ("draw", "start", "end")), int(n)
-                )
-                for chain, n in zip(rows["scope"], rows["n_draws"], strict=True)
-            }
+            outages = {}
+            for chain, n in zip(rows["scope"], rows["n_draws"], strict=True):
+                draw, start, end = (rows[key][rows["of_scope"] == chain] for key in ("draw", "start", "end"))
+                outages[int(chain)] = Intervals(draw, start, end, int(n))
             return State(
                 start=attrs["start"],
                 end=attrs["end"],

@@ -1,0 +1,32 @@
+"""gaiastate export."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+_TIME = "As JD(TCB) - 2455197.5 at Gaia; by default, that of the fit or release."
+
+
+def export(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.", show_default=False)],
+    format: Annotated[
+        str,
+        typer.Option(
+            help="ecsv (efficiency quantiles), netcdf (draws), scanninglaw (the paper's HDF5) or pointing.",
+            show_default=False,
+        ),
+    ],
+    run: Annotated[
+        Path | None, typer.Argument(help="A run folder; without one, the shipped fit and the commanded law.")
+    ] = None,
+    model: Annotated[str | None, typer.Option(help="Which of the run's fits; by default the best.")] = None,
+    start: Annotated[float | None, typer.Option(help=f"The first time. {_TIME}")] = None,
+    end: Annotated[float | None, typer.Option(help=f"The last time. {_TIME}")] = None,
+    step: Annotated[float, typer.Option(help="Seconds between the rows of a pointing file.")] = 10.0,
+) -> None:
+    """Write the efficiency or the attitude for other programs."""
+    from gaiastate.products.export import export
+
+    export(run, output, format, model=model, start=start, end=end, step_seconds=step)
+    print(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB)")

@@ -1,0 +1,69 @@
+"""The units and meanings of the columns of every product."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from astropy.table import Column, Table
+
+from gaiastate.products.positions import Columns
+
+_COLUMNS: dict[str, tuple[str | None, str]] = {
+    "source_id": (None, "as given, or the star's place in the input, from 1"),
+    "name": (None, "as given"),
+    "ra": ("deg", "ICRS"),
+    "dec": ("deg", "ICRS"),
+    "t_gaia": ("d", "JD(TCB) - 2455197.5 at Gaia, at the CCD strip AF1"),
+    "t_bary": ("d", "the same at the barycentre"),
+    "fov": (None, "field of view: 0 preceding, 1 following"),
+    "ccd_row": (None, "nearest CCD row, 1 to 7"),
+    "on_ccd": (None, "false in the dead strip between two rows"),
+    "zeta": ("arcsec", "across-scan field angle"),
+    "scan_angle": ("deg", "position angle of the scan, from north through east"),
+    "parallax_factor_al": (None, "along-scan shift per unit parallax"),
+    "parallax_factor_ac": (None, "across-scan shift per unit parallax"),
+    "p_detect": (None, "probability of a published detection; NaN if unknown"),
+    "p_detect_low": (None, "its 5% quantile"),
+    "p_detect_high": (None, "its 95% quantile"),
+    "p_observing": (None, "probability that no gap and no outage of the row covers the transit"),
+    "basis": (None, "of p_detect: fit, proxy or gap list; or why it is unknown: no mag, bad mag or no fit"),
+    "gap": (None, "the listed gap's description, or 'fitted' where p_observing < 0.5"),
+    "p_draw": (None, "joint posterior draws of p_detect"),
+    "mag": ("mag", "G"),
+    "n_transits": (None, "crossings of the focal plane, dead strips and gaps included"),
+    "n_unknown": (None, "transits of unknown probability, which the counts leave out"),
+    "n_mean": (None, "expected number of detections"),
+    "n_sd": (None, "standard deviation of the number of detections"),
+    "n_low": (None, "its 5% quantile"),
+    "n_median": (None, "its median"),
+    "n_high": (None, "its 95% quantile"),
+    "n": (None, "a number of detections"),
+    "probability": (None, "of exactly n detections"),
+    "p_at_least": (None, "probability of at least `at_least` (or n) detections"),
+    "p_at_least_low": (None, "its 5% quantile"),
+    "p_at_least_high": (None, "its 95% quantile"),
+    "at_least": (None, "the threshold of p_at_least"),
+    "healpix": (None, "nested ICRS pixel; the other columns are for its centre"),
+    "mag_bin": (None, "magnitude bin, from 0"),
+    "g_low": ("mag", "the bin is g_low < G <= g_high"),
+    "g_high": ("mag", "the bin is g_low < G <= g_high"),
+    "efficiency": (None, "share of crossings detected outside gaps and outages, dead strips included"),
+    "efficiency_low": (None, "its 5% quantile"),
+    "efficiency_median": (None, "its median"),
+    "efficiency_high": (None, "its 95% quantile"),
+    "p_gap": (None, "probability of a gap"),
+    "rows_on": (None, "expected share of the CCD rows that have no outage of their own"),
+}
+
+
+def describe_column(name: str) -> str:
+    """The meaning of a column."""
+    return _COLUMNS[name][1]
+
+
+def labelled_table(columns: Columns, meta: Mapping[str, Any]) -> Table:
+    """A table over the same arrays, with units and descriptions."""
+    labelled = [
+        Column(values, name, unit=_COLUMNS[name][0], description=describe_column(name), copy=False)
+        for name, values in columns.items()
+    ]
+    return Table(labelled, meta=dict(meta), copy=False)

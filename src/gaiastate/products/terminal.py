@@ -1,0 +1,148 @@
+"""Predictions as text for the terminal."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from gaiastate.products.chances import BASES
+from gaiastate.spacecraft.clocks import t_to_utc
+
+MOST_ROWS = 1000  # beyond this, only whole stars that have begun are shown
+_NEGLIGIBLE = 5e-5
+
+type Cells = dict[str, list[str]]
+
+
+def view(pieces: Iterable[Table], tally: Counter[str]) -> str:
+    """The first rows of a table of transits, counts or distributions, which are also added to `tally`."""
+    pieces = iter(pieces)
+    table = next(pieces)
+    if "probability" in table.colnames:
+        table = table[~(table["probability"] < _NEGLIGIBLE)]
+    ids = np.asarray(table["source_id"])
+    later = np.flatnonzero(ids[MOST_ROWS:] != ids[MOST_ROWS - 1 : -1])
+    shown = table[: MOST_ROWS + later[0]] if len(later) else table
+    tally_rows(shown, tally)
+    kind = _transits if "t_gaia" in table.colnames else _distribution if "n" in table.colnames else _counts
+    cells = kind(shown)
+    if "name" in table.colnames or len(set(ids.tolist())) > 1:
+        names = shown["name"] if "name" in table.colnames else [""] * len(shown)
+        cells = {"star": [_printable(n) or str(i) for n, i in zip(names, ids, strict=False)]} | cells
+    more = len(shown) < len(table) or next(pieces, None) is not None
+    return (
+        _aligned(cells) + ("\n... only the first stars are shown; write them all with -o FILE" * more) + "\n"
+    )
+
+
+def count_line(counts: Table) -> str:
+    """One line on the first star's number of detections, or nothing if that is unknown."""
+    row = counts[0]
+    if np.isnan(row["n_mean"]):
+        return ""
+    known = f"{row['n_transits'] - row['n_unknown']} crossings" + " of known probability" * bool(
+        row["n_unknown"]
+    )
+    return (
+        f"Expected detections: {row['n_mean']:.1f} of {known} "
+        f"(90% interval {row['n_low']:.0f} to {row['n_high']:.0f}).\n"
+    )
+
+
+def tally_rows(table: Table, tally: Counter[str]) -> None:
+    """Count what `notes` reports."""
+    if "basis" in table.colnames:
+        tally.update({basis.decode(): int((np.asarray(table["basis"]) == basis).sum()) for basis in BASES})
+    else:
+        tally["left out"] += int(table["n_unknown"].any())
+
+
+def notes(meta: Mapping[str, Any], tally: Counter[str]) -> str:
+    """What was applied, and why any probability is unknown."""
+    lines = [
+        f"Release: {meta['release']}. Pointing: {meta['pointing']}. Geometry: {meta['geometry']}. "
+        f"Gap lists applied: {meta['gap_lists']}."
+    ]
+    if meta["fit"] == "none":
+        return "\n".join([*lines, "Probabilities are unknown: the run has no fit; run `gaiastate fit`."])
+    fitted = meta["fit_release"].upper()
+    lines.append(
+        f"Probabilities: {meta['fit']}{'' if meta['fit_converged'] else ', NOT CONVERGED'} "
+        f"({fitted}, {meta['fit_model']} model, {meta['fit_dates']}, {meta['fit_magnitudes']})."
+    )
+    if meta["fit_release"] != meta["release"]:
+        lines.append(
+            f"They are {fitted}'s, as a proxy: another release processes the same dates differently."
+        )
+    reasons = {
+        "no mag": "{:,} crossings have no probability because no magnitude was given (--mag).",
+        "bad mag": "{:,} crossings have no probability because the fit does not constrain their magnitude.",
+        "no fit": "{:,} crossings have no probability because they lie outside the fitted dates.",
+        "left out": "Counts leave out n_unknown: crossings with no magnitude, or beyond the fit's range.",
+    }
+    lines += [text.format(tally[key]) for key, text in reasons.items() if tally[key]]
+    if "fit_limits" in meta and not tally["no mag"]:
+        lines.append(meta["fit_limits"])
+    return "\n".join(lines)
+
+
+def _transits(table: Table) -> Cells:
+    dates = np.datetime_as_string(t_to_utc(table["t_gaia"]) + np.timedelta64(500, "ms"), unit="s")
+    gaps = [f"gap: {_printable(gap.decode())}" if gap else "" for gap in np.asarray(table["gap"])]
+    return {
+        "UTC at Gaia": [date.replace("T", " ") for date in dates],
+        "t_bary (d)": _numbers(table["t_bary"], 5),
+        "field": ["PF"[fov] for fov in table["fov"]],
+        "row": _numbers(table["ccd_row"], 0),
+        "angle": _numbers(table["scan_angle"], 1),
+        "plx_al": _numbers(table["parallax_factor_al"], 3),
+        "P": _numbers(table["p_detect"], 3),
+        "90%": _intervals(table["p_detect_low"], table["p_detect_high"], 2),
+        "note": [gap or ("" if on else "dead strip") for gap, on in zip(gaps, table["on_ccd"], strict=True)],
+    }
+
+
+def _counts(table: Table) -> Cells:
+    return {
+        "G": _numbers(table["mag"], 2),
+        "crossings": _numbers(table["n_transits"], 0),
+        "n_unknown": _numbers(table["n_unknown"], 0),
+        "detections": _numbers(table["n_mean"], 1),
+        "90%": _intervals(table["n_low"], table["n_high"], 0),
+    } | _at_least(table, f"P(N>={table['at_least'][0]})")
+
+
+def _distribution(table: Table) -> Cells:
+    cells = {"n": _numbers(table["n"], 0), "P(N=n)": _numbers(table["probability"], 4)}
+    return cells | _at_least(table, "P(N>=n)")
+
+
+def _at_least(table: Table, heading: str) -> Cells:
+    interval = _intervals(table["p_at_least_low"], table["p_at_least_high"], 3)
+    return {heading: _numbers(table["p_at_least"], 4), "its 90%": interval}
+
+
+def _numbers(values: Any, digits: int) -> list[str]:
+    return ["?" if np.isnan(value) else f"{value:.{digits}f}" for value in values.tolist()]
+
+
+def _intervals(low: Any, high: Any, digits: int) -> list[str]:
+    return [
+        "" if a == "?" else f"{a}-{b}"
+        for a, b in zip(_numbers(low, digits), _numbers(high, digits), strict=True)
+    ]
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _aligned(cells: Cells) -> str:
+    columns = []
+    for heading, values in cells.items():
+        width = max(map(len, [heading, *values]))
+        pad = str.ljust if heading in ("star", "note", "UTC at Gaia") else str.rjust
+        columns.append([pad(text, width) for text in (heading, *values)])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
