@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gaiastate.fits.prepare import prepare
     from gaiastate.parallel import use_scheduler
     from gaiastate.products.export import export
+    from gaiastate.products.pipeline import run
     from gaiastate.products.plots import plot_sky, plot_transits, sky_map
     from gaiastate.products.predict import Predictor, predict
     from gaiastate.products.writers import write_table
@@ -37,6 +38,7 @@ __all__ = [
     "plot_transits",
     "predict",
     "prepare",
+    "run",
     "sample_posterior",
     "show_progress",
     "simulate",
@@ -57,6 +59,7 @@ _MODULES = {
     "plot_transits": "products.plots",
     "predict": "products.predict",
     "prepare": "fits.prepare",
+    "run": "products.pipeline",
     "sample_posterior": "fits.posterior",
     "show_progress": "progress",
     "simulate": "data_prep.simulate",

@@ -7,7 +7,7 @@ from typing import Any
 import typer
 from rich.console import Console
 
-from gaiastate.cli import attitude, compare, export, fetch, fit, predict, prepare, simulate
+from gaiastate.cli import attitude, compare, export, fetch, fit, predict, prepare, run, simulate
 from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.progress import show_progress
 
@@ -21,6 +21,8 @@ def _root() -> None:
 
 app.command(context_settings=predict.CONTEXT)(predict.predict)
 for _command in (
+    run.demo,
+    run.run,
     prepare.prepare,
     fit.fit,
     compare.compare,

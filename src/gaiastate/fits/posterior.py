@@ -109,6 +109,7 @@ def posterior_state(sampler: Sampler) -> State:
         outages={chain: Intervals.from_draws(part) for chain, part in intervals.items()},
         profile=survey.profile,
         curves=lambda mag_bin: curves[:, :, mag_bin] * np.float32(X_STEP),
+        attrs={"n_draws": len(latents)},
     )
 
 

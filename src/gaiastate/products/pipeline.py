@@ -1,6 +1,6 @@
 """From light curves to the report in one call, and the same on a simulated survey."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,10 +52,15 @@ def run(
         of the `report`.
     """
     model_options(model)
-    if not isinstance(files, str | Path) and hasattr(files, "__next__"):
+    if isinstance(files, Iterator):
         files = list(files)  # read twice
-    inputs = {"sources": sources, "release": release, "pointing": pointing, "overwrite": overwrite}
-    results: dict[str, Any] = {"prepare": prepare(files, output, **inputs), "attitude": None}  # type: ignore[arg-type]
+    inputs: dict[str, Any] = {
+        "sources": sources,
+        "release": release,
+        "pointing": pointing,
+        "overwrite": overwrite,
+    }
+    results: dict[str, Any] = {"prepare": prepare(files, output, **inputs), "attitude": None}
     if attitude and pointing is None and _attitude_fits_in(RunFolder(output), overwrite):
         try:
             results["attitude"] = fit_attitude(output, seed=seed, overwrite=overwrite)
@@ -64,7 +69,7 @@ def run(
                 raise  # the disk or the folder is at fault, not the data
             say(f"Keeping the commanded law: {error}")
         else:
-            results["prepare"] = prepare(files, output, **inputs)  # type: ignore[arg-type]
+            results["prepare"] = prepare(files, output, **inputs)
     results["baseline"] = fit(output, method="ml", count_rejected=count_rejected, overwrite=overwrite)
     results["posterior"] = fit(
         output, model=model, seed=seed, draws=draws, count_rejected=count_rejected, overwrite=overwrite

@@ -1,0 +1,30 @@
+# Every target makes the environment that it needs. PYTHON=... chooses the interpreter, VENV=... the folder.
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+export OPENBLAS_NUM_THREADS ?= 1
+
+.PHONY: demo test lint validate bench install
+
+demo: $(READY)
+	$(BIN)/gaiastate demo
+
+test: $(READY)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+validate bench: $(READY)
+	@failed=; for script in benchmarks/$@_*.py; do \
+		echo "== $$script"; $(BIN)/python $$script || failed="$$failed $$script"; \
+	done; [ -z "$$failed" ] || { echo "Missed a target:$$failed"; exit 1; }
+
+install: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	@[ -x $(BIN)/pip ] || { python=$$(PYTHON="$(PYTHON)" sh scripts/find_python.sh) && "$$python" -m venv $(VENV); }
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@touch $@

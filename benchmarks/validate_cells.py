@@ -1,0 +1,62 @@
+"""The error of holding the efficiency constant in time cells, on the real data.
+
+Each well-filled bin's hyperparameters are optimised with the default cells and with cells a sixth as long,
+outside the baseline's gaps. Shifts are in standard deviations from the likelihood's curvature.
+"""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy.special import ndtr
+
+import gaiastate
+from gaiastate.fits.run_flags import read_flags
+from gaiastate.fits.run_folder import RunFolder
+from gaiastate.models.efficiency_cells import filter_cells
+from gaiastate.models.gap_recursion import switching_rates, viterbi
+from gaiastate.models.latent import Latent
+from gaiastate.models.options import MODELS
+from gaiastate.models.survey import CELL_DAYS, arrange
+
+DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
+
+
+def optimum(flags, cell_days, start):
+    """Newton's method on all bins at once, with a weak pull to `start`; the parameters and their sds."""
+    counts, at = Latent(arrange(flags, MODELS["hierarchical"], cell_days)).counts, start.copy()
+    for _ in range(14):
+        gradient = filter_cells(counts, at).gradient
+        bend = (
+            np.stack([gradient - filter_cells(counts, at + 0.02 * e).gradient for e in np.eye(3)], 1) / 0.02
+        )
+        sizes, vectors = np.linalg.eigh((bend + bend.mT) / 2)
+        covariance = (vectors / (np.abs(sizes) + 0.1)[:, None]) @ vectors.mT
+        step = (covariance @ (gradient - 0.1 * (at - start))[..., None])[..., 0]
+        at += step / np.maximum(1, 2 * np.abs(step).max(axis=1, keepdims=True))
+    return at, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+
+
+def main():
+    worst = 0.0
+    for name, files in (("RR Lyrae", "dr3_rrlyrae/epochs_*"), ("quasars", "dr3_quasars/epochs.*")):
+        with tempfile.TemporaryDirectory() as run:
+            gaiastate.prepare(sorted(DATA.glob(files)), run)
+            flags = read_flags(RunFolder(run))
+        rates = switching_rates(5.0, 0.1, continuous=True)
+        flags = flags.select(~viterbi(flags.t, flags.detected, np.full(len(flags.t), 0.75), rates))
+        ours, sd = optimum(flags, CELL_DAYS, np.tile([1.2, -0.9, 0.0], (19, 1)))
+        fine, _ = optimum(flags, CELL_DAYS / 6, ours)
+        for b in np.flatnonzero(np.bincount(flags.mag_bin) > 20_000):
+            change = abs(ndtr(ours[b, 0]) - ndtr(fine[b, 0]))
+            worst = max(worst, change)
+            print(
+                f"{name} bin {b:2d}: l = {np.exp(ours[b, 2]):.3f} d against {np.exp(fine[b, 2]):.3f}; mean "
+                f"efficiency off by {change:.5f}; level, log ε, log l off by {((ours - fine) / sd)[b].round(2)} sd"
+            )
+    return worst < 0.005
+
+
+if __name__ == "__main__":
+    raise SystemExit(not main())
