@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from gaiastate.data_prep.fetch import fetch
     from gaiastate.data_prep.simulate import simulate
     from gaiastate.diagnostics.compare import compare
+    from gaiastate.diagnostics.report import report
     from gaiastate.fits.attitude import fit_attitude
     from gaiastate.fits.fit import build_model, fit
     from gaiastate.fits.posterior import sample_posterior
@@ -38,6 +39,7 @@ __all__ = [
     "plot_transits",
     "predict",
     "prepare",
+    "report",
     "run",
     "sample_posterior",
     "show_progress",
@@ -59,6 +61,7 @@ _MODULES = {
     "plot_transits": "products.plots",
     "predict": "products.predict",
     "prepare": "fits.prepare",
+    "report": "diagnostics.report",
     "run": "products.pipeline",
     "sample_posterior": "fits.posterior",
     "show_progress": "progress",

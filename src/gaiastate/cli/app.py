@@ -7,7 +7,7 @@ from typing import Any
 import typer
 from rich.console import Console
 
-from gaiastate.cli import attitude, compare, export, fetch, fit, predict, prepare, run, simulate
+from gaiastate.cli import attitude, compare, export, fetch, fit, predict, prepare, report, run, simulate
 from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.progress import show_progress
 
@@ -27,6 +27,7 @@ for _command in (
     fit.fit,
     compare.compare,
     attitude.attitude,
+    report.report,
     export.export,
     simulate.simulate,
     fetch.fetch,

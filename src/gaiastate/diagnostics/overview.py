@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 
 from gaiastate.data_prep.magnitude_bins import BIN_EDGES, N_BINS
@@ -15,7 +15,6 @@ from gaiastate.fits.state import LEAST_FLAGS, State
 from gaiastate.spacecraft.clocks import rev_to_t, t_to_rev, t_to_year, year_to_t
 
 _COLUMNS = 1200
-_COLOURS = {"posterior": style.POSTERIOR, "baseline": style.BASELINE}
 
 
 def overview_figure(state: State, gaps: Mapping[str, NDArray[np.float64]]) -> Figure:
@@ -40,7 +39,7 @@ def _strips(axes: Axes, gaps: Mapping[str, NDArray[np.float64]]) -> None:
         start, end = t_to_rev(spans).T
         bars = list(zip(start, end - start, strict=True))
         # The outline keeps a gap of minutes visible on an axis of years.
-        axes.broken_barh(bars, (row - 0.4, 0.8), color=_COLOURS.get(name, style.MUTED), lw=0.4)
+        axes.broken_barh(bars, (row - 0.4, 0.8), color=style.FIT_COLOURS.get(name, style.MUTED), lw=0.4)
     axes.set_yticks(range(len(gaps)), list(gaps), fontsize=9)
     axes.set(ylim=(len(gaps) - 0.4, -0.6), ylabel="gaps")
     axes.tick_params(left=False, bottom=False)
@@ -82,6 +81,7 @@ def _efficiency(figure: Figure, axes: Axes, state: State, bins: NDArray[np.intp]
         ax=axes,
         label="detection efficiency",
         format=PercentFormatter(1, decimals=0),
+        ticks=MaxNLocator(6, steps=[1, 2, 5, 10]),
         extend="min" if low else "neither",
         pad=0.01,
     )

@@ -1,5 +1,7 @@
 """The colours and labels that the report's figures share."""
 
+from collections.abc import Iterable
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -7,6 +9,8 @@ from gaiastate.data_prep.magnitude_bins import BIN_EDGES
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 POSTERIOR, BASELINE, DATA, MUTED = "#0072B2", "#D55E00", "#111111", "#8A8A8A"
+FIT_COLOURS = {"posterior": POSTERIOR, "baseline": BASELINE}
+MODEL_COLOURS = {"baseline": BASELINE, "paper": "#CC79A7", "hierarchical": "#009E73", "full": POSTERIOR}
 WIDTH = 10.0  # inches
 REVOLUTIONS = "on-board time (revolutions of 6 h)"
 
@@ -26,3 +30,9 @@ def tidy(axes: Axes, title: str, **settings: object) -> None:
 def bin_label(mag_bin: int) -> str:
     """A bin's range of G."""
     return f"{BIN_EDGES[mag_bin]:g}–{BIN_EDGES[mag_bin + 1]:g}"
+
+
+def label_bins(axes: Axes, bins: Iterable[int]) -> None:
+    """Name the magnitude bins along the x axis."""
+    ticks = list(bins)
+    axes.set_xticks(ticks, map(bin_label, ticks), rotation=50, ha="right", rotation_mode="anchor", fontsize=8)

@@ -1,0 +1,203 @@
+"""What a run found and whether to trust it, in plain sentences."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gaiastate.data_prep.magnitude_bins import BIN_EDGES
+from gaiastate.diagnostics.evidence import Evidence
+from gaiastate.diagnostics.gap_agreement import FEWEST_TO_FIND
+from gaiastate.fits.state import LEAST_FLAGS
+
+_LEAST_MATCHED = 0.995
+_LEAST_LISTED = 0.85
+_MOST_CALIBRATION_ERROR = 0.005
+_GROUPS = {"time": "time", "magnitude": "magnitude", "site": "CCD row", "offset": "place across a row"}
+_LEAST_INSIDE = 0.7  # of the checks' points, in 90% bands; the points are correlated and the bands noisy
+
+
+class Finding(NamedTuple):
+    """One sentence or two, with a level: "good", "note", "caution" or "bad"."""
+
+    level: str
+    text: str
+
+
+class Verdict(NamedTuple):
+    """The top of the report."""
+
+    headline: Finding
+    result: str
+    findings: list[Finding]
+
+
+def verdict(found: Evidence) -> Verdict:
+    """Judge a run. The worst findings come first."""
+    parts = (_fits, _matching, _magnitudes, _esa, _checks, _held_out, _attitude)
+    order = ("bad", "caution", "good", "note")
+    findings = sorted((f for part in parts for f in part(found)), key=lambda f: order.index(f.level))
+    best = found.best
+    if best is None:
+        headline = Finding("note", "Gaps and efficiency have not been fitted yet.")
+        return Verdict(headline, "Run gaiastate fit on this folder, then gaiastate report again.", findings)
+    cautions = sum(finding.level == "caution" for finding in findings)
+    if not best["converged"]:
+        headline = Finding("bad", "The fit has NOT CONVERGED. Do not rely on these results.")
+    elif cautions:
+        headline = Finding("caution", f"The fit converged, with {_count(cautions, 'caution')}.")
+    else:
+        headline = Finding("good", "The fit converged and passes its checks.")
+    days = best["end"] - best["start"]
+    if best["gaps"]:
+        share = best["gap_days"] / max(days, best["gap_days"], 1e-9)
+        result = (
+            f"Over {days:,.0f} days it finds {_count(best['gaps'], 'gap')} in Gaia's data, "
+            f"lasting {_duration(best['gap_days'])} in all ({share:.1%} of the time)."
+        )
+    else:
+        result = f"Over {days:,.0f} days it finds no gap in Gaia's data."
+    if found.detected_share is not None:
+        result += f" {found.detected_share:.1%} of the predicted transits outside gaps were detected."
+    return Verdict(headline, result, findings)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _duration(days: float) -> str:
+    return f"{days:.1f} days" if days >= 1 else f"{24 * days:.2g} hours"
+
+
+def _fits(found: Evidence) -> Iterator[Finding]:
+    for name, stage in found.stages.items():
+        fit = stage["result"]
+        if not name.startswith("fit-"):
+            continue
+        what = f"The {fit['model']} posterior" if fit["method"] == "posterior" else "The baseline"
+        if not fit["converged"]:
+            advice = " Fit again with more --draws and --overwrite." * (fit["method"] == "posterior")
+            level = "bad" if fit == found.best else "caution"
+            yield Finding(level, f"{what} has not converged: {fit['problems']}.{advice}")
+        elif fit == found.best and fit["method"] == "posterior":
+            figures = f"R-hat is at most {fit['max_rhat']:.3f} and bulk ESS at least {fit['min_ess']:,.0f}"
+            yield Finding("good", f"{what} converged: {figures}, with no divergence.")
+    if list(found.fits) == ["baseline"]:
+        yield Finding("note", "This is the paper's point estimate. Run gaiastate fit for its uncertainty.")
+    if len({fit["count_rejected"] for fit in (*found.fits.values(), found.placed_in) if fit}) > 1:
+        yield Finding(
+            "caution", "The fits differ on whether rejected epochs count, so they fit different data."
+        )
+
+
+def _matching(found: Evidence) -> Iterator[Finding]:
+    if "flags" in found.stages:
+        counts = found.stages["flags"]["result"]
+        total = counts["detections_matched"] + counts["detections_unmatched"]
+        if counts["detections_matched"] < _LEAST_MATCHED * total:
+            share = counts["detections_unmatched"] / total
+            yield Finding(
+                "caution", f"{share:.1%} of detections match no predicted transit. Check the positions."
+            )
+
+
+def _magnitudes(found: Evidence) -> Iterator[Finding]:
+    if found.state is None or found.state.constrained.all():
+        return
+    edges = BIN_EDGES[np.diff(found.state.constrained, prepend=False, append=False)].reshape(-1, 2)
+    if len(edges):
+        ranges = " and ".join(f"{low:g} < G ≤ {high:g}" for low, high in edges)
+        text = f"The efficiency is measured for {ranges}. Other bins have fewer than {LEAST_FLAGS} transits."
+        yield Finding("note", text)
+    else:
+        yield Finding(
+            "caution", f"No magnitude bin has {LEAST_FLAGS} transits: too few to measure an efficiency."
+        )
+
+
+def _esa(found: Evidence) -> Iterator[Finding]:
+    score = next(iter(found.esa.values()), None)
+    if score is None or not (score.empty or score.listed is not None):
+        return
+    text = "ESA's list of gaps, which the fit never saw, "
+    if score.empty:
+        text += (
+            f"has {_count(score.empty, 'period')} with {FEWEST_TO_FIND} or more transits and no detection; "
+        )
+        text += f"the fit finds {'all' if score.found == score.empty > 1 else score.found} of them."
+    if score.listed is not None:
+        text += (
+            f"{' The list ' * bool(score.empty)}covers {score.listed:.0%} of the transits in the fitted gaps."
+        )
+    agrees = score.found == score.empty and (score.listed is None or score.listed >= _LEAST_LISTED)
+    yield Finding("good" if agrees else "caution", text)
+
+
+def _checks(found: Evidence) -> Iterator[Finding]:
+    if not found.checks:
+        return
+    checks = next(iter(found.checks.values()))
+    counts = {name: check.inside() for name, check in checks.items()}
+    # A stray point or two is chance.
+    failed = [
+        name for name, (inside, total) in counts.items() if inside < min(_LEAST_INSIDE * total, total - 2)
+    ]
+    if failed:
+        parts = ["the runs of misses"] * ("runs" in failed)
+        if rates := [name for name in failed if name != "runs"]:
+            error = max(checks[name].typical_error() for name in rates)
+            parts.append(
+                f"the detection rate by {' and '.join(_GROUPS[name] for name in rates)}, "
+                f"where it is off by about {100 * error:.2f} percentage points"
+            )
+        yield Finding(
+            "caution", f"Even in sample, the fit misses by more than chance in {', and in '.join(parts)}."
+        )
+    else:
+        text = (
+            "In sample, it reproduces the runs of misses and the detection rate by time, magnitude and place."
+        )
+        yield Finding("good", text)
+
+
+def _held_out(found: Evidence) -> Iterator[Finding]:
+    best = found.best
+    if best is None:
+        return
+    model = best["model"] if best["method"] == "posterior" else "baseline"
+    tables = [
+        (scheme, table)
+        for (stage, scheme), table in found.comparisons.items()
+        if stage == "comparison" and model in table.index
+    ]
+    if not tables:
+        yield Finding(
+            "note", "This model has not been scored on held-out data. Run gaiastate compare for that."
+        )
+        return
+    scheme, table = min(tables, key=lambda pair: pair[0] != "stars")
+    own, winner = table.loc[model], table["elpd"].idxmax()
+    beaten = abs(own["elpd_diff"]) > 2 * own["dse"]
+    text = f"On held-out {scheme} its calibration error is {own['calibration_error']:.2%}, and "
+    if beaten:
+        text += f"{winner} predicts better."
+    else:
+        other = next(name for name in ("paper", *table.index) if name != model and name in table.index)
+        change = own["log_loss"] / table["log_loss"][other] - 1
+        side = "above" if change > 0 else "below"
+        text += f"its log-loss is {abs(change):.0%} {side} that of the {other} model."
+    calibrated = own["calibration_error"] < _MOST_CALIBRATION_ERROR
+    yield Finding("good" if calibrated and not beaten else "caution", text)
+
+
+def _attitude(found: Evidence) -> Iterator[Finding]:
+    attitude = found.attitude
+    if attitude is None:
+        return
+    if not attitude["converged"]:
+        yield Finding("caution", f"The attitude has not converged: {'; '.join(attitude['problems'])}.")
+        return
+    preceding, following = (f"{x:+.1f}″".replace("-", "−") for x in attitude["across_scan_offsets"])
+    text = f"The attitude converged. The two fields lie {preceding} and {following} across scan from nominal."
+    yield Finding("good", text)
