@@ -238,4 +238,4 @@ def test_verdict_follows_its_limits(esa, error, deficit, headline):
         },
     )
     assert verdict(found).headline.text == headline
-    assert "3 gaps in Gaia's data, lasting 2.0 days in all (2.0% of the time)" in verdict(found).result
+    assert "3 gaps in the data, lasting 2.0 days in all (2.0% of the time)" in verdict(found).result

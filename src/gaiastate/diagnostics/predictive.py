@@ -97,7 +97,7 @@ def predictive_checks(state: State, flags: Flags) -> dict[str, Check]:
     for name, (x, group) in groups.items():
         size = np.bincount(group, minlength=len(x))
         missed = np.array([np.bincount(group[part], minlength=len(x)) for part in misses])
-        rates = 1 - missed / np.where(size >= min(_FEWEST, size.max()), size, np.nan)
+        rates = 1 - missed / np.where(size >= min(_FEWEST, int(size.max())), size, np.nan)
         checks[name] = Check(x, rates[0], rates[1:])
     runs = np.array([miss_runs(outcome) for outcome in outcomes], dtype=float)
     used = np.flatnonzero(runs.any(axis=0)).max(initial=0) + 1

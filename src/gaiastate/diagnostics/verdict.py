@@ -52,11 +52,11 @@ def verdict(found: Evidence) -> Verdict:
     if best["gaps"]:
         share = best["gap_days"] / max(days, best["gap_days"], 1e-9)
         result = (
-            f"Over {days:,.0f} days it finds {_count(best['gaps'], 'gap')} in Gaia's data, "
+            f"Over {_duration(days)} it finds {_count(best['gaps'], 'gap')} in the data, "
             f"lasting {_duration(best['gap_days'])} in all ({share:.1%} of the time)."
         )
     else:
-        result = f"Over {days:,.0f} days it finds no gap in Gaia's data."
+        result = f"Over {_duration(days)} it finds no gap in the data."
     if found.detected_share is not None:
         result += f" {found.detected_share:.1%} of the predicted transits outside gaps were detected."
     return Verdict(headline, result, findings)
@@ -67,7 +67,7 @@ def _count(number: int, noun: str) -> str:
 
 
 def _duration(days: float) -> str:
-    return f"{days:.1f} days" if days >= 1 else f"{24 * days:.2g} hours"
+    return f"{days:,.{int(days < 100)}f} days" if days >= 1 else f"{24 * days:.2g} hours"
 
 
 def _fits(found: Evidence) -> Iterator[Finding]:
@@ -107,8 +107,8 @@ def _magnitudes(found: Evidence) -> Iterator[Finding]:
         return
     edges = BIN_EDGES[np.diff(found.state.constrained, prepend=False, append=False)].reshape(-1, 2)
     if len(edges):
-        ranges = " and ".join(f"{low:g} < G ≤ {high:g}" for low, high in edges)
-        text = f"The efficiency is measured for {ranges}. Other bins have fewer than {LEAST_FLAGS} transits."
+        ranges = ", ".join(f"{low:g}–{high:g}" for low, high in edges)
+        text = f"The efficiency is measured for G in {ranges}. Other bins have fewer than {LEAST_FLAGS} transits."
         yield Finding("note", text)
     else:
         yield Finding(
@@ -125,7 +125,7 @@ def _esa(found: Evidence) -> Iterator[Finding]:
         text += (
             f"has {_count(score.empty, 'period')} with {FEWEST_TO_FIND} or more transits and no detection; "
         )
-        text += f"the fit finds {'all' if score.found == score.empty > 1 else score.found} of them."
+        text += f"the fit finds {score.found} of {score.empty}."
     if score.listed is not None:
         text += (
             f"{' The list ' * bool(score.empty)}covers {score.listed:.0%} of the transits in the fitted gaps."
@@ -154,7 +154,7 @@ def _checks(found: Evidence) -> Iterator[Finding]:
         yield Finding(
             "caution", f"Even in sample, the fit misses by more than chance in {', and in '.join(parts)}."
         )
-    else:
+    elif found.state is not None and found.state.constrained.any():
         text = (
             "In sample, it reproduces the runs of misses and the detection rate by time, magnitude and place."
         )
@@ -179,7 +179,11 @@ def _held_out(found: Evidence) -> Iterator[Finding]:
     scheme, table = min(tables, key=lambda pair: pair[0] != "stars")
     own, winner = table.loc[model], table["elpd"].idxmax()
     beaten = abs(own["elpd_diff"]) > 2 * own["dse"]
-    text = f"On held-out {scheme} its calibration error is {own['calibration_error']:.2%}, and "
+    calibrated = own["calibration_error"] < _MOST_CALIBRATION_ERROR
+    limit = (
+        "" if calibrated else f" (above {_MOST_CALIBRATION_ERROR:.1%}, which a small sample can be by chance)"
+    )
+    text = f"On held-out {scheme} its calibration error is {own['calibration_error']:.2%}{limit}, and "
     if beaten:
         text += f"{winner} predicts better."
     else:
@@ -187,7 +191,6 @@ def _held_out(found: Evidence) -> Iterator[Finding]:
         change = own["log_loss"] / table["log_loss"][other] - 1
         side = "above" if change > 0 else "below"
         text += f"its log-loss is {abs(change):.0%} {side} that of the {other} model."
-    calibrated = own["calibration_error"] < _MOST_CALIBRATION_ERROR
     yield Finding("good" if calibrated and not beaten else "caution", text)
 
 
