@@ -8,7 +8,7 @@ from gaiastate.fits.attitude_days import check_days, maximise_days
 from gaiastate.fits.attitude_posterior import fit_posterior, trace_likelihoods
 from gaiastate.models.attitude.paper import PaperModel
 from gaiastate.models.attitude.population import population_model
-from gaiastate.models.attitude.slices import curve_at
+from gaiastate.models.attitude.slices import Prior, curve_at, slice_day
 
 MODEL, TRUTH = PaperModel(), np.array([1.3, 56.0, 32.0, -44.0])
 START = np.array([parameter.guess for parameter in MODEL.parameters])
@@ -80,3 +80,15 @@ def test_nelder_mead_finds_each_days_maximum(days):
         likelihood = MODEL.likelihood(day)
         polished = minimize(lambda x, f=likelihood: -f(x[None], None)[0], point, method="Powell")
         assert -polished.fun - likelihood(point[None], None)[0] < 0.05
+
+
+def test_the_nodes_reach_a_sharp_peak_far_from_the_start():
+    peak, width = np.array([-2.5, 6.0, 300.0, -400.0]), np.array([0.004, 0.01, 0.3, 1.0])
+    wide = np.array([0.7, 0.5, 30.0, 50.0])
+
+    def likelihood(points, _):
+        return -0.5 * np.sum(((points - peak) / width) ** 2, axis=1)
+
+    curves = slice_day(likelihood, MODEL.parameters, Prior(START, wide, wide), None, 1_000_000)
+    assert np.all(np.abs(curves.anchor - peak) < 0.2 * width)
+    assert np.all(np.abs(curves.centre - peak) < curves.step)

@@ -109,6 +109,9 @@ def _take_in(
     middle, width = moments(heights[j], centre[j], step[j], location[j], wide[j], reach)
     mean, _ = moments(heights[j], centre[j], step[j], location[j], scale[j], reach)
     move, growth = middle - centre[j], min(4.0, max(1 / 8, _SPACING * width / step[j]))
+    if not parabola and abs(move) > 2.5 * step[j]:  # the peak is beyond the nodes, and `width` is cut short
+        growth = min(4.0, max(1.0, wide[j] / step[j]))
+        move *= max(1.0, growth / 2)
     covered = abs(move) < 0.7 * step[j] and 0.6 < growth < 1.6
     settled = abs(mean - anchor[j]) < 0.5 * width and covered
     share = 0.5 if damped and abs(move) < 3 * step[j] else 1.0  # a lopsided curve can make the nodes swing
