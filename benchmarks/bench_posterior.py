@@ -1,7 +1,7 @@
 """The converged posterior against the paper's recipe, and each kernel against its plain form.
 
-The survey is simulated at the paper's size. Each step runs in a fresh process on all cores; a posterior's time
-includes importing, reading, compiling from a warm cache, and writing. `--stars N` runs a smaller survey.
+The survey is simulated at the paper's size. Each step runs in a fresh process on all cores; a posterior's
+time includes importing, reading, compiling from a warm cache, and writing. `--stars N` makes it smaller.
 """
 
 import argparse
@@ -136,7 +136,7 @@ def main():
         fresh(kernels, folder)  # also fills the compilers' caches
         ours = fresh(posterior, folder, "hierarchical")
         print(
-            f"hierarchical posterior: {ours['seconds']:.0f} s ({ours['cpu']:.0f} s CPU), {ours['gb']:.1f} GB, R-hat "
+            f"posterior: {ours['seconds']:.0f} s ({ours['cpu']:.0f} s CPU), {ours['gb']:.1f} GB, R-hat "
             f"{ours['max_rhat']:.4f}, ESS {ours['min_ess']:.0f}, {ours['divergences']} divergences",
             flush=True,
         )

@@ -53,7 +53,7 @@ def main():
             worst = max(worst, change)
             print(
                 f"{name} bin {b:2d}: l = {np.exp(ours[b, 2]):.3f} d against {np.exp(fine[b, 2]):.3f}; mean "
-                f"efficiency off by {change:.5f}; level, log ε, log l off by {((ours - fine) / sd)[b].round(2)} sd"
+                f"efficiency off by {change:.5f}; η, log ε, log l by {((ours - fine) / sd)[b].round(2)} sd"
             )
     return worst < 0.005
 

@@ -1,4 +1,4 @@
-"""Is the joint posterior right? Simulated data only. Name checks to run just those: exact, ranks, realistic."""
+"""Is the joint posterior right? Simulated data. Name checks to run only those: exact, ranks, realistic."""
 
 import multiprocessing
 import sys
@@ -132,9 +132,7 @@ def check_realistic():
             level = np.digitize(p, [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
             count, expected, seen = (np.bincount(level, w, 8) for w in (None, p, gap))
             error = np.abs(expected - seen).sum() / count.sum()
-            print(
-                f"{model} {method}: rms efficiency error {errors[model]:.4f}, gap calibration error {error:.2%}"
-            )
+            print(f"{model}: rms efficiency error {errors[model]:.4f}, gap calibration error {error:.2%}")
             for n, e, s in zip(count, expected, seen, strict=True):
                 if n:
                     print(f"    {n:7d} misses at P(gap) = {e / n:.3f}: {s / n:.3f} in a gap")

@@ -32,9 +32,7 @@ def against_esa(run, gap_file):
     rows = [slice(*ends) for ends in np.searchsorted(flags.t, listed[["start", "end"]].to_numpy())]
     found = [ours[row].mean() > 0.9 for row in rows if len(ours[row]) >= 10 and not flags.detected[row].any()]
     purity = covered(flags.t, listed)[ours].mean()
-    print(
-        f"  {gap_file}: {sum(found)} of ESA's {len(found)} empty rows found; {purity:.1%} of our flags in its rows"
-    )
+    print(f"  {gap_file}: {sum(found)} of ESA's {len(found)} empty rows found; purity {purity:.1%}")
     return all(found) and purity >= 0.85
 
 

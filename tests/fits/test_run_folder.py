@@ -53,7 +53,7 @@ def test_a_failed_replacement_loses_nothing(folder):
 
 
 def test_a_second_process_is_turned_away(folder):
-    code = "import sys; from gaiastate.fits.run_folder import RunFolder as R; R(sys.argv[1]).stage('d', dict, {})"
+    code = "import sys, gaiastate.fits.run_folder as r; r.RunFolder(sys.argv[1]).stage('d', dict, {})"
     with folder.locked():
         other = subprocess.run([sys.executable, "-c", code, folder.path], capture_output=True, text=True)
     assert "another gaiastate process" in other.stderr

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from scipy.special import ndtr
 
+from gaiastate.models.crowding import crowding_class
 from gaiastate.models.options import MODELS
 from gaiastate.models.profile_fit import fit_profile
+from gaiastate.spacecraft.pointing import commanded
 from tests.synthetic import START, plain_flags
 
 
@@ -35,3 +38,17 @@ def test_models_without_a_profile_lose_nothing_even_in_dead_strips():
     flags = plain_flags([START, START + 1], 0, [True, False])._replace(offset=np.float32([0, 178]))
     np.testing.assert_array_equal(fit_profile(flags, MODELS["hierarchical"]).survival(flags), 1)
     assert fit_profile(flags, MODELS["full"]).survival(flags) == pytest.approx([1, 0], abs=0.02)
+
+
+def test_crowding_follows_the_galactic_latitude_of_the_fields_and_is_recovered():
+    rng, n = np.random.default_rng(1), 200_000
+    flags = plain_flags(np.sort(rng.uniform(START, START + 100, n)), 5, True, rng)
+    fields = (commanded().direction(flags.t, np.full(n, fov), np.zeros(n)) for fov in (0, 1))
+    galactic = (SkyCoord(*u.T, representation_type="cartesian").galactic for u in fields)
+    latitude = np.min([np.abs(field.b.deg) for field in galactic], axis=0)
+    classes = crowding_class(flags.t)
+    assert latitude[classes == 6].max() < 10
+    assert latitude[classes == 0].min() > 5
+    true = np.where(classes >= 5, 0.8, 1)
+    profile = fit_profile(flags._replace(detected=rng.random(n) < 0.95 * true), MODELS["full"])
+    assert np.abs(profile.survival(flags) - true).mean() < 0.01

@@ -42,7 +42,8 @@ def compare(
     for scheme, table in tables.items():
         print(f"\nHeld-out {scheme}; best: {table['elpd'].idxmax()}. A gain is over the row above.")
         print(
-            f"{'':14}{'elpd_diff':>10}{'dse':>7}{'log-loss':>10}{'gain':>20}{'gain on CCDs':>20}{'calibration':>13}"
+            f"{'':14}{'elpd_diff':>10}{'dse':>7}{'log-loss':>10}"
+            f"{'gain':>20}{'gain on CCDs':>20}{'calibration':>13}"
         )
         for name, row in table.iterrows():
             gains = "".join(f"{row[g]:>10.5f} ± {row[g + '_se']:.5f}" for g in ("gain", "gain_on_ccd"))

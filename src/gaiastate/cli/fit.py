@@ -53,9 +53,10 @@ def describe(result: Mapping[str, Any]) -> str:
         title, checks = "Maximum likelihood", f"{result['alternations']} alternations"
     else:
         title = "Posterior"
-        checks = f"R-hat {result['max_rhat']:.3f}, ESS {result['min_ess']:.0f}, {result['divergences']} divergences"
+        checks = f"R-hat {result['max_rhat']:.3f}, ESS {result['min_ess']:.0f}, "
+        checks += f"{result['divergences']} divergences"
     verdict = "converged" if result["converged"] else "NOT CONVERGED"
     return (
         f"{title} ({result['model']}): {verdict}; {checks}\n"
-        f"  {result['gaps']} gaps, {result['gap_days']:.1f} days in all ({result['gap_file']}, {result['file']})"
+        f"  {result['gaps']} gaps, {result['gap_days']:.1f} days ({result['gap_file']}, {result['file']})"
     )

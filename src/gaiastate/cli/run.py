@@ -27,7 +27,7 @@ def run(
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
 ) -> None:
-    """Prepare light curves, fit the baseline and the posterior, and write the report. Run it again to resume."""
+    """Prepare light curves, fit the baseline and the posterior, and write the report. Repeat to resume."""
     from gaiastate.products import pipeline
 
     with use_scheduler(scheduler):
@@ -61,9 +61,10 @@ def demo(
         left = f"{gap.true_start_rev:9.3f} - {gap.true_end_rev:9.3f}{gap.transits:9.0f}"
         right = f"{gap.start_rev:9.3f} - {gap.end_rev:9.3f}{gap.probability:12.2f}"
         print(f"{left if true[gap.Index] else 'none':^30}   {right if found[gap.Index] else 'missed':^21}")
+    large, small = found[gaps["findable"]], found[true & ~gaps["findable"]]
     print(
-        f"Found {(gaps['findable'] & found).sum()} of the {gaps['findable'].sum()} true gaps that hold ten or "
-        f"more transits, and {(true & found & ~gaps['findable']).sum()} of the {(true & ~gaps['findable']).sum()} "
+        f"Found {large.sum()} of the {len(large)} true gaps that hold ten or "
+        f"more transits, and {small.sum()} of the {len(small)} "
         f"that hold fewer; {(~true).sum()} found gaps are false.\n"
     )
     print(_where(results))

@@ -99,7 +99,7 @@ def comparison_table(scores: xr.Dataset) -> pd.DataFrame:
             n_data_points=part.size,
             scale="log",
             warning=False,
-            good_k=None,
+            good_k=np.nan,
             elpd_i=part,
             n_folds=int(scores.attrs["folds"]),
         )
@@ -114,6 +114,6 @@ def comparison_table(scores: xr.Dataset) -> pd.DataFrame:
         table["log_loss" + suffix] = -score.sum(axis=1) / total
         table["gain" + suffix] = gain.sum(axis=1) / total
         table[f"gain{suffix}_se"] = np.sqrt((spread**2).sum(axis=1)) / total
-    error = np.abs(scores["expected"] - scores["detected"]).sum("level") / scores["count"].sum("level")
+    error = abs(scores["expected"] - scores["detected"]).sum("level") / scores["count"].sum("level")
     table["calibration_error"] = error.to_numpy()
     return table

@@ -69,7 +69,7 @@ def cross_validate(
     seed: int = 0,
     repoint: Repoint | None = None,
 ) -> xr.Dataset:
-    """Held-out log-probabilities by model and cluster, and calibration counts. A model of None is the baseline."""
+    """Held-out log-probabilities by model and cluster, and calibration counts. None is the baseline."""
     cluster, count = folds.cluster(flags.star, flags.t), int(folds.fold.max()) + 1
     held_out = [folds.fold[cluster] == fold for fold in range(count)]
     compiled: dict[tuple[ModelOptions, tuple[str, ...]], Blocks] = {}

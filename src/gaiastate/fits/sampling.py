@@ -87,7 +87,7 @@ def _advance(
         segment.stats.append(stats)
         segment.values.append(chain.values())
         if sweep % 2 == 0:
-            sums[0] += getattr(latent, "both", latent.miss)
+            sums[0] += latent.miss
             sums[1] += latent.x
             sums[2] += latent.x * latent.x
             sums[3, :-1] += latent.x[:-1] * latent.x[1:]

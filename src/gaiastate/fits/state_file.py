@@ -18,7 +18,15 @@ FORMAT_VERSION = 1
 X_STEP = 1 / 12  # stored draws of x are rounded to this, and clipped to ±127 steps
 
 _STEPS = {"mean": 1 / 16000, "x_mean": 1 / 256, "x_sd": 1 / 512, "x_lag": 1 / 16000}
-_PROFILE_DIMS = (("site", "mag_bin"), ("site", "strip"), ("site", "side"), (), (), ())
+_PROFILE_DIMS = (
+    ("site", "mag_bin"),
+    ("site", "strip"),
+    ("site", "side"),
+    (),
+    (),
+    (),
+    ("crowding_class", "mag_bin"),
+)
 _PACKED = {"zlib": True, "shuffle": True, "complevel": 2}
 
 
@@ -96,7 +104,7 @@ def read_state(path: str | Path) -> State:
                 curves=curves if "x" in group else None,
                 attrs=attrs,
             )
-    except (OSError, KeyError) as error:
+    except (OSError, KeyError, TypeError) as error:
         raise InputError(f"{path}: damaged, or not a fit written by gaiastate ({error})") from error
 
 

@@ -1,38 +1,44 @@
-"""A loss by magnitude and by how near the two fields point to the Galactic plane and centre."""
+"""How crowded Gaia's two fields are at a time, from where the commanded law points them.
+
+Both fields share one focal plane, so a transit in an empty field can be lost to a crowded other one. The
+density of stars is a smooth stand-in that falls away from the Galactic plane and centre.
+"""
+
+import math
 
 import numpy as np
+from numba import njit
+from numpy.typing import NDArray
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.models.flags import Flags
-from gaiastate.models.profile import Profile
+from gaiastate.spacecraft.focal_plane import FIELD_ANGLE
 from gaiastate.spacecraft.pointing import commanded
 
-_CENTRE, _POLE = np.array([-0.0548756, -0.8734371, -0.483835]), np.array([-0.8676661, -0.1980764, 0.4559838])
+N_CLASSES = 7  # a third of a decade of density each; 0 is the emptiest
+
+_CENTRE = np.array([-0.0548756, -0.8734371, -0.4838350])  # ICRS
+_POLE = np.array([-0.8676661, -0.1980764, 0.4559838])
+_BATCH = 1 << 16
 
 
-def _group(flags: Flags) -> np.ndarray:
-    fields = (
-        commanded().direction(flags.t, np.full(len(flags.t), f), np.zeros(len(flags.t))) for f in (0, 1)
-    )
-    density = sum(np.exp(1.5 * (u @ _CENTRE - 1) - np.abs(u @ _POLE) / 0.1) for u in fields)
-    return np.clip(3 * np.log10(density + 1e-9) + 6.5, 0, 6).astype(int) * N_BINS + flags.mag_bin
+def crowding_class(t: NDArray[np.float64]) -> NDArray[np.int8]:
+    """The class at each time."""
+    classes = np.empty(len(t), dtype=np.int8)
+    for first in range(0, len(t), _BATCH):
+        _classify(commanded().axes(t[first : first + _BATCH]), classes[first : first + _BATCH])
+    return classes
 
 
-def crowding_table(flags: Flags, expected: np.ndarray, use: np.ndarray) -> np.ndarray:
-    """The share that survives in each class of crowding and bin, relative to the emptiest fields."""
-    group = _group(flags)[use]
-    seen, mean = (
-        np.bincount(group, w[use], 7 * N_BINS).reshape(7, -1) + 200 for w in (flags.detected, expected)
-    )
-    return np.minimum(seen / mean / (seen / mean)[0], 1).ravel()
-
-
-class Crowded(Profile):
-    """A profile with the loss to crowding."""
-
-    def with_table(self, table: np.ndarray) -> "Crowded":
-        self.table = table
-        return self
-
-    def survival(self, flags: Flags) -> np.ndarray:
-        return super().survival(flags) * self.table[_group(flags)]
+@njit(cache=True, nogil=True)
+def _classify(axes: NDArray[np.float64], classes: NDArray[np.int8]) -> None:
+    for i in range(len(classes)):
+        density = 1e-9
+        for side in (-1.0, 1.0):
+            towards_centre = height = 0.0
+            for k in range(3):
+                component = (
+                    math.cos(FIELD_ANGLE) * axes[i, 0, k] + side * math.sin(FIELD_ANGLE) * axes[i, 1, k]
+                )
+                towards_centre += component * _CENTRE[k]
+                height += component * _POLE[k]
+            density += math.exp(1.5 * (towards_centre - 1) - abs(height) / 0.1)
+        classes[i] = int(min(max(3 * math.log10(density) + 6.5, 0), N_CLASSES - 1))

@@ -38,7 +38,7 @@ def _switch(dt: float, rates: Rates) -> tuple[float, float]:
 
 @njit(cache=True, nogil=True)
 def gap_log_likelihood(t: Floats, detected: NDArray[np.bool_], efficiency: Floats, rates: Rates) -> float:
-    """log P(flags), with the states summed out. Times are sorted; the chain starts in a gap with chance w0."""
+    """log P(flags), with the states summed out. Times are sorted; the first is in a gap with chance w0."""
     total, gap = 0.0, rates[0]
     for i in range(len(t)):
         if i > 0:

@@ -83,7 +83,7 @@ def draw_states(runs: MissRuns, chance: NDArray[np.float32], rates: Rates, rng: 
 def draw_gaps(t: Floats, runs: MissRuns, in_gap: Bools, rates: Rates, rng: np.random.Generator) -> Floats:
     """Extend the states at the flags to all times between the first and last; shape (gap, 2).
 
-    The paper's chain has no law between flags, so it borrows the process with the same rates over short times.
+    The paper's chain has no law between flags, so it borrows the process with its short-time rates.
     """
     inside = runs.flag[in_gap]
     breaks = np.flatnonzero(np.diff(inside) > 1)

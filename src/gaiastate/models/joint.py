@@ -1,4 +1,4 @@
-"""The PyMC model of gaps and efficiency: P(detection) = A(t) Φ(x_bin(t)).
+"""The PyMC model of gaps and efficiency: P(detection) = A(t) R_row(t) c Φ(x_bin(t)).
 
 The model's variables are the hyperparameters. Its two potentials are the likelihood with the gap path A
 summed out given the curves x, and with x integrated out given A. `fits.posterior.sample_posterior` alternates
@@ -89,14 +89,7 @@ def joint_model(survey: Survey, priors: Mapping[str, Any] | None = None) -> Join
         if options.means:
             # ε levels off at 1. Beyond it, about a high level, x is far from Gaussian and the filter fails.
             log_sd = -pt.softplus(-4 * log_sd) / 4
-        processes = pt.stack([level, log_sd, log_timescale], axis=1)
-        if options.common:
-            shared = [
-                free(f"common_{n}", pm.Normal.dist(m, 0.5)) for n, m in zip(_BIN_PRIORS, (2.6, -0.3, -1))
-            ]
-            shared[1] = -pt.softplus(-4 * shared[1]) / 4
-            processes = pt.concatenate([processes, pt.stack(shared)[None]])
-        processes = pm.Deterministic("processes", processes)
+        processes = pm.Deterministic("processes", pt.stack([level, log_sd, log_timescale], axis=1))
         cell_data = (data[name] for name in ("hits", "misses", "cell_days"))
         pm.Potential("efficiency", efficiency_likelihood(processes, *cell_data))
     if replacements:

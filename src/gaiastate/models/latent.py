@@ -53,21 +53,6 @@ class Latent:
             flip_states(switch.runs, switch.layout.free, self.weights[chain], state, changed)
             where = changed if isinstance(switch.misses, slice) else switch.misses[changed]
             self.silenced[where] += np.where(state[changed], 1, -1).astype(np.int8)
-        if self.survey.options.common and self.miss.size:
-            s = self.survey
-            on = np.flatnonzero(self.silenced == 0)
-            slot = s.slot[on]
-            shared = slot // 20 * 20 + 19
-            u = 1 - rng.random(len(on)) * self.chance[on]
-            c = s.survival[on]
-            alive = u < c
-            lost = alive & (u >= c * (1 - self.miss.take(shared)))
-            alive &= ~lost
-            count = lambda i: np.bincount(i, minlength=s.hits.size).reshape(s.hits.shape).astype("f4")
-            self.counts = Counts(
-                s.hits + count(shared[alive]), count(slot[alive]) + count(shared[lost]), s.cell_days
-            )
-            return
         _count_misses(
             self.survey.slot, self.survey.survival, self.chance, self.silenced, self.counts.misses, rng
         )
@@ -75,10 +60,6 @@ class Latent:
     def draw_curves(self, filtered: Filtered, rng: np.random.Generator) -> None:
         """Draw x from the filter's result for the present counts."""
         self.x, self.miss = draw_paths(filtered, rng)
-        if self.survey.options.common:
-            both = 1 - (1 - self.miss) * (1 - self.miss[:, 19:20])
-            self.both = both
-            return _miss_chances(self.survey.slot, self.survey.survival, both, self.chance)
         _miss_chances(self.survey.slot, self.survey.survival, self.miss, self.chance)
 
     def draw_intervals(

@@ -15,15 +15,14 @@ class ModelOptions:
     profile: bool = False  # detection depends on the field, the CCD row and the place across it
     row_dips: bool = False  # each CCD row has outages of its own
     samples: bool = False  # light curves that were cleaned of rejected epochs lose more
-    common: bool = False  # a further efficiency process acts on all bins
-    crowding: bool = False  # detection depends on how crowded the two fields are
+    crowding: bool = False  # detection depends on how crowded the two fields are; needs `profile`
 
 
 OPTION_NAMES = tuple(field.name for field in fields(ModelOptions))
 MODELS = {
     "paper": ModelOptions(),
     "hierarchical": ModelOptions(continuous=True, means=True, pooled=True),
-    "full": ModelOptions(continuous=True, means=True, pooled=True, profile=True, row_dips=True, samples=True),
+    "full": ModelOptions(**dict.fromkeys(OPTION_NAMES, True)),
 }
 DEFAULT_MODEL = "full"
 

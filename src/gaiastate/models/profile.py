@@ -1,6 +1,6 @@
 """The share of transits that survive their place in the focal plane: a factor of the detection probability.
 
-    site(field, row, bin) · column(field, row, offset) · edge(field, row, offset) · cleaned
+    site(field, row, bin) · column(field, row, offset) · edge(field, row, offset) · crowding(t, bin) · cleaned
 
 The edge is a step at each side of a CCD, blurred by a fitted width and by the star's own position error.
 """
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
+from gaiastate.models.crowding import N_CLASSES, crowding_class
 from gaiastate.models.flags import N_SITES, Flags
 
 type Floats = NDArray[np.float64]
@@ -29,10 +30,13 @@ class Profile(NamedTuple):
     blur: float  # arcsec
     floor: float  # the share that survives beyond an edge
     cleaned: float  # the share that survives cleaning
+    crowding: Floats  # (class, bin)
 
     def survival(self, flags: Flags) -> Floats:
         """The factor for each flag."""
         share = self.site[flags.site, flags.mag_bin] * self.column[flags.site, column_index(flags.offset)]
+        if self.crowding.min() < 1:
+            share *= self.crowding[crowding_class(flags.t), flags.mag_bin]
         near = np.flatnonzero(np.abs(flags.offset) > self.edge.min() - 6 * (self.blur + flags.offset_error))
         offset = flags.offset[near]
         inside = self.edge[flags.site[near], (offset > 0).astype(int)] - np.abs(offset)
@@ -50,4 +54,4 @@ def column_index(offset: NDArray[np.float32]) -> NDArray[np.intp]:
 def flat_profile() -> Profile:
     """The profile of a model without one: everything survives."""
     ones = np.ones((N_SITES, N_BINS)), np.ones((N_SITES, N_COLUMNS))
-    return Profile(*ones, np.full((N_SITES, 2), math.inf), 1.0, 1.0, 1.0)
+    return Profile(*ones, np.full((N_SITES, 2), math.inf), 1.0, 1.0, 1.0, np.ones((N_CLASSES, N_BINS)))

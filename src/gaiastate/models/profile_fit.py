@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, ndtr
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.models.crowding import Crowded, crowding_table
+from gaiastate.models.crowding import N_CLASSES, crowding_class
 from gaiastate.models.flags import N_SITES, Flags
 from gaiastate.models.gap_recursion import switching_rates, viterbi
 from gaiastate.models.options import ModelOptions
@@ -54,10 +54,18 @@ def fit_profile(flags: Flags, options: ModelOptions) -> Profile:
     outer = outer[:: 1 + len(outer) // _MOST_EDGE_FLAGS]
     edge, blur, floor = _fit_edges(flags.select(outer), expected[outer])
     best = np.sort(site, axis=0)[-3:].mean(axis=0) * (1 - _NEGLIGIBLE)
-    fitted = Profile(np.minimum(site / best, 1), column, edge, blur, floor, profile.cleaned)
-    if options.crowding:
-        return Crowded(*fitted).with_table(crowding_table(flags, expected, reference))
-    return fitted
+    crowding = _crowding_ratios(flags, expected, reference) if options.crowding else profile.crowding
+    return Profile(np.minimum(site / best, 1), column, edge, blur, floor, profile.cleaned, crowding)
+
+
+def _crowding_ratios(flags: Flags, expected: Floats, use: NDArray[np.bool_]) -> Floats:
+    """Detections over expectation, relative to the emptiest fields; 200 imagined flags pull towards 1."""
+    group = crowding_class(flags.t[use]).astype(np.int16) * N_BINS + flags.mag_bin[use]
+    observed, mean = (
+        np.bincount(group, w[use], N_CLASSES * N_BINS) + 200 for w in (flags.detected, expected)
+    )
+    ratio = (observed / mean).reshape(N_CLASSES, N_BINS)
+    return np.minimum(ratio / ratio[0], 1)
 
 
 def _plainly_off(flags: Flags, options: ModelOptions, interior: NDArray[np.bool_]) -> NDArray[np.bool_]:

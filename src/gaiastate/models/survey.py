@@ -59,8 +59,6 @@ def arrange(flags: Flags, options: ModelOptions, cell_days: float = CELL_DAYS) -
     hits = np.bincount(slot[flags.detected], minlength=(last_cell - first_cell + 1) * WIDTH).reshape(
         -1, WIDTH
     )
-    if options.common:
-        hits[:, N_BINS] = hits.sum(axis=1)
     flag_count = np.bincount(flags.mag_bin, minlength=N_BINS)
     missed = np.flatnonzero(~flags.detected)
     profile, misses = fit_profile(flags, options), flags.select(missed)
