@@ -108,7 +108,7 @@ def _magnitudes(found: Evidence) -> Iterator[Finding]:
     edges = BIN_EDGES[np.diff(found.state.constrained, prepend=False, append=False)].reshape(-1, 2)
     if len(edges):
         ranges = ", ".join(f"{low:g}–{high:g}" for low, high in edges)
-        text = f"The efficiency is measured for G in {ranges}. Other bins have fewer than {LEAST_FLAGS} transits."
+        text = f"The efficiency is measured for G in {ranges}. Other bins have under {LEAST_FLAGS} transits."
         yield Finding("note", text)
     else:
         yield Finding(
