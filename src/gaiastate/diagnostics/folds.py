@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from gaiastate.fits.attitude import _grid as output_times
-from gaiastate.fits.attitude import smooth
+from gaiastate.fits.attitude import output_times, smooth
 from gaiastate.fits.attitude_data import read_observations, screen
 from gaiastate.fits.attitude_results import safe_angles
 from gaiastate.fits.attitude_store import run_pointing

@@ -70,7 +70,7 @@ def fit_attitude(
         with threadpool_limits(1):
             data = screen(read_observations(folder)[0], str(folder.path))
             chosen, numbers, fit = fit_days(data, model, method, seed, str(folder.path))
-            t = _grid(data.seen)
+            t = output_times(data.seen)
             smoothed = smooth(chosen, data.seen, t, numbers, fit.coordinates)
         result = summarise(data, chosen, fit, smoothed, t) | {"model": model, "method": method, "stage": name}
         fit_tree(data, chosen, numbers, fit, smoothed, t, result).to_netcdf(
@@ -198,7 +198,7 @@ def _pooled(model: AttitudeModel, seen: Observations) -> np.ndarray:
     ]
 
 
-def _grid(seen: Observations) -> np.ndarray:
+def output_times(seen: Observations) -> np.ndarray:
     """Every five minutes over the span of the data, or every minute where they are dense enough to tell."""
     per_day = 1440 if len(seen) > 5000 * (seen.t[-1] - seen.t[0]) else 288
     t = np.arange(np.floor(seen.t[0] * per_day), np.ceil(seen.t[-1] * per_day) + 2) / per_day
