@@ -87,7 +87,7 @@ def run_sampler(sampler: Sampler, draws: int | None = None) -> Convergence:
         convergence = check_convergence(free, sampler.stacked("stats")["diverging"])
         if draws or convergence.mixed() or done >= MOST_DRAWS:
             return convergence
-        say(f"R-hat {convergence.max_rhat:.3f}, ESS {convergence.min_ess:.0f}: drawing more")
+        say(f"Drawing more: {convergence.problems[0]}")
         target = min(done + SEGMENT * (1 + done // 250), MOST_DRAWS)
 
 
