@@ -23,7 +23,7 @@ def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
 def predict(
     position: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[RA DEC]", help="ICRS, in degrees or sexagesimal.", show_default=False),
+        typer.Argument(metavar="RA DEC", help="ICRS, in degrees or sexagesimal.", show_default=False),
     ] = None,
     stars: Annotated[
         Path | None, _option("Stars", "A star list, in place of RA DEC.", "--input", "-i")

@@ -1,7 +1,7 @@
 """A fit or an attitude in the forms that other programs read.
 
 The exported efficiency is the paper's: a share of all crossings of the focal plane. It is the fitted curve
-times the mean of the focal-plane profile, dead strips included.
+times the mean of the focal-plane profile, dead strips and crowding included.
 """
 
 import io
@@ -21,6 +21,7 @@ from gaiastate.files import atomic_path
 from gaiastate.fits.attitude_store import run_pointing, write_pointing
 from gaiastate.fits.run_folder import RunFolder
 from gaiastate.fits.state import State
+from gaiastate.models.crowding import crowding_class
 from gaiastate.models.flags import N_ROWS, Flags, site_index
 from gaiastate.models.outages import SCOPES
 from gaiastate.products.columns import describe_column, labelled_table
@@ -91,14 +92,19 @@ def export(
             temporary.write_bytes(content)
 
 
-def mean_survival(state: State) -> np.ndarray:
-    """(bin), the focal-plane profile averaged across both fields."""
+def mean_survival(state: State, cells: np.ndarray) -> np.ndarray:
+    """(cell, bin), the profile averaged across both fields, and its crowding factor through each cell."""
+    crowding, uncrowded = state.profile.crowding, state.profile._replace(crowding=np.ones((1, N_BINS)))
+    moments = state.cell_times[cells] + state.cell_days * (np.arange(10)[:, None] - 4.5) / 10
+    factor = sum(crowding[crowding_class(t)] for t in moments) / len(moments)
     across = np.linspace(-FIELD_HALF_WIDTH, FIELD_HALF_WIDTH, 10_001)
     fov = np.repeat([0, 1], len(across))
     row, offset = MEASURED.locate(fov, MEASURED.centre(fov) + np.tile(across, 2))
     zero, no = np.zeros(len(fov), dtype=np.int8), np.zeros(len(fov), dtype=bool)
     flags = Flags(zero.astype(float), zero, no, fov, site_index(fov, row), offset, zero * np.float32(0), no)
-    return np.array([state.profile.survival(flags._replace(mag_bin=zero + b)).mean() for b in range(N_BINS)])
+    return factor * np.array(
+        [uncrowded.survival(flags._replace(mag_bin=zero + b)).mean() for b in range(N_BINS)]
+    )
 
 
 def _protect_run(folder: RunFolder, path: Path) -> None:
@@ -116,7 +122,7 @@ def _rows_on(state: State, t: np.ndarray) -> np.ndarray:
 
 
 def _quantile_tables(state: State, cells: np.ndarray, meta: dict[str, Any]) -> Iterator[Table]:
-    t, survival = state.cell_times[cells], mean_survival(state)
+    t, survival = state.cell_times[cells], mean_survival(state, cells)
     switches = {"p_gap": state.outages[0].probability(t).round(4), "rows_on": _rows_on(state, t).round(4)}
     for b in np.flatnonzero(state.constrained):
         mean, x_mean, x_sd = (state.moments[name][cells, b] for name in ("mean", "x_mean", "x_sd"))
@@ -126,17 +132,23 @@ def _quantile_tables(state: State, cells: np.ndarray, meta: dict[str, Any]) -> I
         }
         labels = {"mag_bin": b, "g_low": BIN_EDGES[b], "g_high": BIN_EDGES[b + 1]}
         columns = {"t_gaia": t.round(6)} | {name: np.full(len(t), value) for name, value in labels.items()}
-        columns |= {name: (survival[b] * curve).round(4) for name, curve in curves.items()}
+        columns |= {name: (survival[:, b] * curve).round(4) for name, curve in curves.items()}
         yield labelled_table(columns | switches, meta)
 
 
 def _netcdf(state: State, cells: np.ndarray, meta: dict[str, Any]) -> Any:
     import xarray as xr
 
-    t, bins, survival = state.cell_times[cells], np.flatnonzero(state.constrained), mean_survival(state)
+    t, bins, survival = (
+        state.cell_times[cells],
+        np.flatnonzero(state.constrained),
+        mean_survival(state, cells),
+    )
     levels = np.empty((len(bins), state.n_draws, len(t)), dtype=np.uint16)
     for plane, b in zip(levels, bins, strict=True):
-        plane[:] = np.rint(ndtr(state.curve_draws(int(b))[: state.n_draws, cells]) * (survival[b] * _LEVELS))
+        plane[:] = np.rint(
+            ndtr(state.curve_draws(int(b))[: state.n_draws, cells]) * (survival[:, b] * _LEVELS)
+        )
 
     def on(chain: int) -> np.ndarray:
         return ~np.array([state.outages[chain].covers(draw, t) for draw in range(state.n_draws)])
@@ -183,7 +195,7 @@ def _paper_layout(state: State, cells: np.ndarray, span: tuple[float, float], me
     edges = np.append(edges[(edges > span[0]) & (edges < span[1])], span)
     t = np.unique(np.concatenate([state.cell_times[cells], edges - 0.01 / DAY, edges + 0.01 / DAY]))
     cell = np.searchsorted(state.cell_times[:-1] + state.cell_days / 2, t)
-    fractions = (state.moments["mean"][cell] * mean_survival(state) * _rows_on(state, t)[:, None]).T
+    fractions = (state.moments["mean"][cell] * mean_survival(state, cell) * _rows_on(state, t)[:, None]).T
     known = state.constrained[:, None] & (t >= span[0]) & (t <= span[1])
     content = io.BytesIO()
     with h5py.File(content, "w") as file:

@@ -68,9 +68,10 @@ def notes(meta: Mapping[str, Any], tally: Counter[str]) -> str:
     if meta["fit"] == "none":
         return "\n".join([*lines, "Probabilities are unknown: the run has no fit; run `gaiastate fit`."])
     fitted = meta["fit_release"].upper()
+    model = meta["fit_model"] + (" model by maximum likelihood" if meta["fit_method"] == "ml" else " model")
     lines.append(
         f"Probabilities: {meta['fit']}{'' if meta['fit_converged'] else ', NOT CONVERGED'} "
-        f"({fitted}, {meta['fit_model']} model, {meta['fit_dates']}, {meta['fit_magnitudes']})."
+        f"({fitted}, {model}, {meta['fit_dates']}, {meta['fit_magnitudes']})."
     )
     if meta["fit_release"] != meta["release"]:
         lines.append(
