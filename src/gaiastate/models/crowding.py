@@ -17,19 +17,24 @@ N_CLASSES = 7  # a third of a decade of density each; 0 is the emptiest
 
 _CENTRE = np.array([-0.0548756, -0.8734371, -0.4838350])  # ICRS
 _POLE = np.array([-0.8676661, -0.1980764, 0.4559838])
-_BATCH = 1 << 16
+_BATCH, _STEPS_PER_DAY = 1 << 16, 720
+_known = np.zeros(5500 * _STEPS_PER_DAY, dtype=np.int8)  # 1 + the class, for each step worked out so far
 
 
 def crowding_class(t: NDArray[np.float64]) -> NDArray[np.int8]:
-    """The class at each time."""
-    classes = np.empty(len(t), dtype=np.int8)
+    """The class at each time, from the middle of its two-minute step."""
+    step = (t * _STEPS_PER_DAY).astype(np.intp).clip(0, len(_known) - 1)
     for first in range(0, len(t), _BATCH):
-        _classify(commanded().axes(t[first : first + _BATCH]), classes[first : first + _BATCH])
-    return classes
+        part = step[first : first + _BATCH]
+        new = np.unique(part[_known[part] == 0])
+        law = commanded()
+        _known[new] = 1 + _classify(law.axes(np.clip((new + 0.5) / _STEPS_PER_DAY, law.start, law.end)))
+    return _known[step] - 1
 
 
 @njit(cache=True, nogil=True)
-def _classify(axes: NDArray[np.float64], classes: NDArray[np.int8]) -> None:
+def _classify(axes: NDArray[np.float64]) -> NDArray[np.int8]:
+    classes = np.empty(len(axes), dtype=np.int8)
     for i in range(len(classes)):
         density = 1e-9
         for side in (-1.0, 1.0):
@@ -42,3 +47,4 @@ def _classify(axes: NDArray[np.float64], classes: NDArray[np.int8]) -> None:
                 height += component * _POLE[k]
             density += math.exp(1.5 * (towards_centre - 1) - abs(height) / 0.1)
         classes[i] = int(min(max(3 * math.log10(density) + 6.5, 0), N_CLASSES - 1))
+    return classes
