@@ -120,13 +120,13 @@ class Nuts:
                 step_scale=tuning.step_size * size**0.25,
                 adapt_step_size=adapt,
                 target_accept=0.93,
-                max_treedepth=8,
                 rng=int(rng.integers(2**63)),
             )
 
-    def step(self, density: Density, position: Floats) -> tuple[Floats, dict[str, Any]]:
-        """One transition: the new position, and PyMC's statistics."""
+    def step(self, density: Density, position: Floats, depth: int = 8) -> tuple[Floats, dict[str, Any]]:
+        """One transition of fewer than 2**depth leapfrog steps: the new position, and PyMC's statistics."""
         self._density = density
+        self._step.max_treedepth = self._step.early_max_treedepth = depth
         with np.errstate(over="ignore", invalid="ignore"):  # a divergence is reported in the statistics
             moved, (stats,) = self._step.astep(DictToArrayBijection.map({"vector": position}))
         return moved.data, stats

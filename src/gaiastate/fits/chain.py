@@ -21,7 +21,9 @@ from gaiastate.models.survey import Survey
 
 type Floats = NDArray[np.float64]
 
-_TRANSITIONS = 3  # of NUTS in one proposal; they cost far less than its exact check
+# The tree depths of the NUTS transitions in one proposal; they cost far less than its exact check. The
+# occasional short proposal frees a chain from a place where the surrogate is much too low.
+_LONG, _SHORT, _SHORT_SHARE = (8, 8, 8), (2,), 0.08
 
 
 class Problem(NamedTuple):
@@ -101,8 +103,8 @@ class Chain:
         surrogate = surrogate._replace(slope=surrogate.slope + tilt)
         density = blocks.density(EFFICIENCY, self.position, surrogate._asdict())
         proposed, diverging = list(self.position), gap_stats["diverging"]
-        for _ in range(_TRANSITIONS):
-            proposed[EFFICIENCY], stats = samplers[EFFICIENCY].step(density, proposed[EFFICIENCY])
+        for depth in _SHORT if self.rng.random() < _SHORT_SHARE else _LONG:
+            proposed[EFFICIENCY], stats = samplers[EFFICIENCY].step(density, proposed[EFFICIENCY], depth)
             diverging |= stats["diverging"]
 
         processes = [blocks.values(position)["processes"] for position in (self.position, proposed)]

@@ -1,7 +1,8 @@
 """A cheap stand-in for each process's log-likelihood, on which NUTS makes its proposals.
 
 It is a concave quadratic plus Gaussian bumps in whitened parameters, fitted to exact values and gradients.
-Every proposal is then accepted or refused on the exact likelihood, so its error costs only time.
+Every proposal is then accepted or refused on the exact likelihood, so its error costs only time. Tails that
+are too light cost the most, as a chain that reaches them sticks; a flat likelihood must stay flat.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +14,9 @@ type Floats = NDArray[np.float64]
 
 BUMPS = 48
 _RIDGE = 1e-3
-_LEAST_BEND = 0.1  # keeps proposals from following a slope far beyond the design
+_FARTHEST_PEAK = 30.0  # a slope is bent over within this many standard deviations of the design
+# ε can pile up at its limit and yet have a long tail, and the paper's level is fixed.
+_LEAST_WIDTHS = np.array([1e-3, 0.08, 1e-3])
 _WIDTH = 2.0  # of a bump, in standard deviations of the design
 
 
@@ -60,7 +63,7 @@ def fit_surrogate(design: Floats, values: Floats, gradients: Floats) -> Surrogat
 
 def _fit_one(design: Floats, values: Floats, gradients: Floats) -> Surrogate:
     centre = design.mean(axis=0)
-    scale = np.linalg.cholesky(np.cov(design.T) + 1e-6 * np.eye(3))  # some width for a fixed parameter
+    scale = np.linalg.cholesky(np.cov(design.T) + np.diag(_LEAST_WIDTHS**2))
     whiten = np.linalg.inv(scale)
     u = (design - centre) @ whiten.T
     # Each point gives four equations: its value and its three slopes.
@@ -74,7 +77,7 @@ def _fit_one(design: Floats, values: Floats, gradients: Floats) -> Surrogate:
 
     first = np.linalg.lstsq(np.hstack([square, linear, constant]), target)[0]
     sizes, vectors = np.linalg.eigh(first[:9].reshape(3, 3))
-    bend = (vectors * np.maximum(sizes, _LEAST_BEND)) @ vectors.T
+    bend = (vectors * np.maximum(sizes, np.abs(first[9:12] @ vectors) / _FARTHEST_PEAK)) @ vectors.T
     knots = u[np.linspace(0, len(u) - 1, BUMPS).astype(int)]
     apart = u[:, None] - knots
     bumps = np.exp(-0.5 * (apart**2).sum(axis=2) / _WIDTH**2)[:, None]

@@ -26,11 +26,12 @@ class Scope(NamedTuple):
 
 
 # Cleaning takes out many short stretches of single rows. They cannot be told from the rows' true outages
-# in the same light curves, so cleaned stars have row chains of their own.
+# in the same light curves, so cleaned stars have row chains of their own. Their all-row chain shares the
+# time scales of the gaps, since an outage that only cleaned stars saw could be either.
 SCOPES = (
     Scope(""),
     *(Scope("row_", row, cleaned=False) for row in range(1, N_ROWS + 1)),
-    Scope("cleaned_", cleaned=True),
+    Scope("", cleaned=True),
     *(Scope("cleaned_row_", row, cleaned=True) for row in range(1, N_ROWS + 1)),
 )
 
