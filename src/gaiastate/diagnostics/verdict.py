@@ -146,11 +146,8 @@ def _checks(found: Evidence) -> Iterator[Finding]:
     if failed:
         parts = ["the runs of misses"] * ("runs" in failed)
         if rates := [name for name in failed if name != "runs"]:
-            error = max(checks[name].typical_error() for name in rates)
-            parts.append(
-                f"the detection rate by {' and '.join(_GROUPS[name] for name in rates)}, "
-                f"where it is off by about {100 * error:.2f} percentage points"
-            )
+            sizes = (f"{_GROUPS[name]} ({100 * checks[name].typical_error():.2g})" for name in rates)
+            parts.append(f"the detection rate (mean miss in percentage points) by {', '.join(sizes)}")
         yield Finding(
             "caution", f"Even in sample, the fit misses by more than chance in {', and in '.join(parts)}."
         )
