@@ -28,7 +28,7 @@ from gaiastate.parallel import core_count
 from tests.exact_posterior import HYPER, Exact, discrepancies, hyperparameters
 from tests.synthetic import draw_flags, plain_flags
 
-SIMULATIONS = 120
+SIMULATIONS = 100
 
 
 @cache

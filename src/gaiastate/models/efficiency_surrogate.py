@@ -14,7 +14,7 @@ type Floats = NDArray[np.float64]
 
 BUMPS = 48
 _RIDGE = 1e-3
-_FARTHEST_PEAK = 30.0  # a slope is bent over within this many standard deviations of the design
+_FARTHEST_PEAK = 20.0  # a slope is bent over within this many standard deviations of the design
 # ε can pile up at its limit and yet have a long tail, and the paper's level is fixed.
 _LEAST_WIDTHS = np.array([1e-3, 0.08, 1e-3])
 _WIDTH = 2.0  # of a bump, in standard deviations of the design
@@ -82,7 +82,9 @@ def _fit_one(design: Floats, values: Floats, gradients: Floats) -> Surrogate:
     apart = u[:, None] - knots
     bumps = np.exp(-0.5 * (apart**2).sum(axis=2) / _WIDTH**2)[:, None]
     bumps = np.concatenate([bumps, -bumps * apart.mT / _WIDTH**2], axis=1).reshape(len(target), -1)
-    basis = np.hstack([linear, constant, bumps])
-    ridge = np.diag([0.0] * 4 + [_RIDGE] * BUMPS)
-    second = np.linalg.solve(basis.T @ basis + ridge, basis.T @ (target - square @ bend.ravel()))
-    return Surrogate(centre, whiten, second[:3] @ whiten, bend, knots, second[4:])
+    # The slope is settled before the bumps, or it could grow and be hidden by them inside the design.
+    plane, rest = np.hstack([linear, constant]), target - square @ bend.ravel()
+    slope = np.linalg.lstsq(plane, rest)[0]
+    basis, ridge = np.hstack([constant, bumps]), np.diag([0.0] + [_RIDGE] * BUMPS)
+    heights = np.linalg.solve(basis.T @ basis + ridge, basis.T @ (rest - plane @ slope))[1:]
+    return Surrogate(centre, whiten, slope[:3] @ whiten, bend, knots, heights)
