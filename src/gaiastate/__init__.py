@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from gaiastate.data_prep.simulate import simulate
     from gaiastate.diagnostics.compare import compare
     from gaiastate.diagnostics.report import report
-    from gaiastate.fits.attitude import fit_attitude
+    from gaiastate.fits.attitude import attitude_at, fit_attitude, load_attitude
     from gaiastate.fits.fit import build_model, fit
     from gaiastate.fits.posterior import sample_posterior
     from gaiastate.fits.prepare import prepare
@@ -29,12 +29,14 @@ __all__ = [
     "ConvergenceWarning",
     "InputError",
     "Predictor",
+    "attitude_at",
     "build_model",
     "compare",
     "export",
     "fetch",
     "fit",
     "fit_attitude",
+    "load_attitude",
     "plot_sky",
     "plot_transits",
     "predict",
@@ -51,12 +53,14 @@ __all__ = [
 
 _MODULES = {
     "Predictor": "products.predict",
+    "attitude_at": "fits.attitude",
     "build_model": "fits.fit",
     "compare": "diagnostics.compare",
     "export": "products.export",
     "fetch": "data_prep.fetch",
     "fit": "fits.fit",
     "fit_attitude": "fits.attitude",
+    "load_attitude": "fits.attitude",
     "plot_sky": "products.plots",
     "plot_transits": "products.plots",
     "predict": "products.predict",
