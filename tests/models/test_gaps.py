@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import expm
 
 from gaiastate.models.gap_recursion import gap_log_likelihood, smooth_gaps, switching_rates, viterbi
-from gaiastate.models.gap_runs import draw_gaps, draw_states, find_runs
+from gaiastate.models.gap_runs import draw_gaps, draw_states, find_runs, log_gap_odds
 from gaiastate.models.gap_scan import flip_states, gap_likelihood, lay_out
 
 Q, R = 0.7, 0.2
@@ -120,6 +120,17 @@ def test_drawn_paths_have_the_right_joint_law(continuous):
     paths, weight = every_path(t, detected, efficiency, continuous)
     paths = paths[:, runs.flag].astype(float)
     np.testing.assert_allclose(draws.T @ draws / 20000, paths.T * weight @ paths / weight.sum(), atol=0.013)
+
+
+@pytest.mark.parametrize("n", [11, 3000])
+def test_log_odds_of_gaps_equal_the_recursion_less_the_path_without_any(n):
+    t, detected, efficiency = chain(5, n, n / 10)
+    detected[n // 2 : n // 2 + n // 4] = False
+    runs, rates = find_runs(t, detected), switching_rates(Q, R, True)
+    stay = [transition(dt, True)[0, 0] for dt in np.diff(t, prepend=-1e3)]
+    none = np.log(stay * np.where(detected, efficiency, 1 - efficiency)).sum()
+    odds = log_gap_odds(runs, (1 - efficiency[runs.flag]).astype(np.float32), rates)
+    assert odds == pytest.approx(gap_log_likelihood(t, detected, efficiency, rates) - none, abs=1e-4)
 
 
 def test_gaps_between_flags_match_the_smoother_with_blank_flags():

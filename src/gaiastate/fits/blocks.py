@@ -60,6 +60,8 @@ class Blocks:
         self.start = [np.concatenate([np.ravel(point[v.name]) for v in group]) for group in values]
         self.names = [v.name for v in model.free_RVs]
 
+        self.gap_names = np.repeat([v.name for v in groups[GAPS]], [point[v.name].size for v in values[GAPS]])
+
         vectors = [pt.dvector(), pt.dvector()]
         slices = {}
         for vector, group in zip(vectors, values, strict=True):
@@ -129,7 +131,12 @@ class Nuts:
         self._step.max_treedepth = self._step.early_max_treedepth = depth
         with np.errstate(over="ignore", invalid="ignore"):  # a divergence is reported in the statistics
             moved, (stats,) = self._step.astep(DictToArrayBijection.map({"vector": position}))
-        return moved.data, stats
+        return rounded(moved.data), stats
+
+
+def rounded(values: Any, bits: int = 24) -> Floats:
+    """Rounded to 2**-bits. New and cached compilations differ in the last bit, which NUTS amplifies."""
+    return np.ldexp(np.rint(np.ldexp(values, bits)), -bits)
 
 
 def curvature(density: Density, position: Floats) -> Floats:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gaiastate.fits.blocks import EFFICIENCY, GAPS, Blocks, Nuts, Tuning
+from gaiastate.fits.blocks import EFFICIENCY, GAPS, Blocks, Nuts, Tuning, rounded
 from gaiastate.models.efficiency_cells import Filtered, filter_cells
 from gaiastate.models.efficiency_surrogate import Surrogate
 from gaiastate.models.gap_recursion import Rates, switching_rates
@@ -24,6 +24,7 @@ type Floats = NDArray[np.float64]
 # The tree depths of the NUTS transitions in one proposal; they cost far less than its exact check. The
 # occasional short proposal frees a chain from a place where the surrogate is much too low.
 _LONG, _SHORT, _SHORT_SHARE = (8, 8, 8), (2,), 0.08
+_OUTAGE_STEPS = (2.0, 4.0)  # in standard deviations given the paths
 
 
 class Problem(NamedTuple):
@@ -90,12 +91,36 @@ class Chain:
             self.latent.counts, self.values()["processes"] if processes is None else processes
         )
 
+    def _move_outage_scales(self, family: str, tuning: Tuning) -> None:
+        """Random-walk steps in a family's time scales with its paths summed out; the paths must be redrawn.
+
+        NUTS sees the drawn paths, which hold it back where outages are few and doubtful.
+        """
+        weights, log_odds = self.latent.family_likelihood(family)
+        data = self.latent.data() | {f"{family}transitions": weights}
+        density = self.problem.blocks.density(GAPS, self.position, data)
+        own = np.isin(self.problem.blocks.gap_names, [f"{family}q", f"{family}r"])
+        current = density(self.position[GAPS])[0] + log_odds(self.rates()[family])
+        for reach in _OUTAGE_STEPS:
+            old = self.position[GAPS]
+            width = own * np.minimum(reach * np.sqrt(np.diag(tuning.covariance)), 1.5)
+            self.position[GAPS] = old + width * self.rng.standard_normal(len(old))
+            proposed = density(self.position[GAPS])[0] + log_odds(self.rates()[family])
+            if proposed - current > -self.rng.standard_exponential():
+                current = proposed
+            else:
+                self.position[GAPS] = old
+
     def sweep(self, proposal: Proposal, samplers: list[Nuts]) -> tuple[Evaluation, dict[str, Any]]:
         """Update everything once; return what the proposal taught, and the sampler's statistics."""
         blocks = self.problem.blocks
         density = blocks.density(GAPS, self.position, self.latent.data())
         self.position[GAPS], gap_stats = samplers[GAPS].step(density, self.position[GAPS])
-        self.latent.draw_switches(self.rates(), self.rng)
+        for family in self.problem.survey.families():
+            if family:
+                self._move_outage_scales(family, proposal.tunings[GAPS])
+            self.latent.draw_family(family, self.rates()[family], self.rng)
+        self.latent.count_misses(self.rng)
 
         surrogate = proposal.surrogate
         anchor = self.filter(surrogate.centre)
@@ -119,9 +144,9 @@ class Chain:
         evaluation = Evaluation(proposed[EFFICIENCY], processes[1], value, filtered[1].gradient - tilt)
         return evaluation, {
             "diverging": bool(diverging),
-            "energy": float(stats["energy"]),
+            "energy": float(rounded(stats["energy"], 10)),
             "n_steps": int(stats["tree_size"]),
             "step_size": float(stats["step_size"]),
-            "acceptance_rate": float(stats["mean_tree_accept"]),
+            "acceptance_rate": float(rounded(stats["mean_tree_accept"], 10)),
             "accepted": accepted,
         }

@@ -5,7 +5,16 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
-from gaiastate.fits.blocks import EFFICIENCY, GAPS, Density, Nuts, Tuning, curvature, positive_inverse
+from gaiastate.fits.blocks import (
+    EFFICIENCY,
+    GAPS,
+    Density,
+    Nuts,
+    Tuning,
+    curvature,
+    positive_inverse,
+    rounded,
+)
 from gaiastate.fits.chain import Chain, Problem, Proposal
 from gaiastate.fits.sampling import SEGMENT, Sampler
 from gaiastate.models.efficiency_surrogate import BUMPS, Surrogate, fit_surrogate, quadratic_surrogate
@@ -63,7 +72,7 @@ def _climb(chain: Chain) -> Surrogate:
     surrogate = quadratic_surrogate(centre, here.gradient, bend)
     chain.latent.draw_curves(here, chain.rng)
     for block in (GAPS, EFFICIENCY):
-        chain.position[block] = _mode(_density(chain, block, surrogate), chain.position[block])
+        chain.position[block] = rounded(_mode(_density(chain, block, surrogate), chain.position[block]), 10)
     return surrogate
 
 
@@ -94,9 +103,9 @@ def _tune(
     """Adapt the step size, with the mean curvature `around` as the mass matrix; also return the draws."""
     density = _density(chain, block, surrogate)
     mass = np.mean([curvature(density, point) for point in around[:: 1 + len(around) // 12]], axis=0)
-    tuning = Tuning(positive_inverse(mass), 0.2)
+    tuning = Tuning(positive_inverse(rounded(mass, 6)), 0.2)
     sampler, draws = Nuts(tuning, chain.rng, adapt=True), [around[-1]]
     for _ in range(steps):
         position, stats = sampler.step(density, draws[-1])
         draws.append(position)
-    return tuning._replace(step_size=float(stats["step_size_bar"])), draws[steps // 5 :]
+    return tuning._replace(step_size=float(rounded(stats["step_size_bar"], 14))), draws[steps // 5 :]

@@ -80,6 +80,29 @@ def draw_states(runs: MissRuns, chance: NDArray[np.float32], rates: Rates, rng: 
     return in_gap
 
 
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def log_gap_odds(runs: MissRuns, chance: NDArray[np.float32], rates: Rates) -> float:
+    """log P(flags) - log P(flags, and no gap at any of them), for a chain in continuous time."""
+    total, product = 0.0, 1.0
+    for run in range(len(runs.bounds) - 1):
+        begin = rates[0] * _faded(rates[1] * runs.before[runs.bounds[run]])
+        gap, observing = begin / (1 - begin), 1.0  # relative to the path with no gap
+        for i in range(runs.bounds[run], runs.bounds[run + 1]):
+            faded = _faded(rates[1] * runs.after[i])
+            begin, finish = rates[0] * faded, rates[2] * faded
+            gap, scale = gap / chance[i], 1 / (1 - begin)
+            gap, observing = (
+                (gap * (1 - finish) + observing * begin) * scale,
+                observing + gap * finish * scale,
+            )
+            if gap + observing > 1e50:
+                gap, observing, total = gap * 1e-50, max(observing * 1e-50, 1e-200), total + math.log(1e50)
+        product *= observing
+        if not 1e-50 < product < 1e50:
+            product, total = 1.0, total + math.log(product)
+    return total + math.log(product)
+
+
 def draw_gaps(t: Floats, runs: MissRuns, in_gap: Bools, rates: Rates, rng: np.random.Generator) -> Floats:
     """Extend the states at the flags to all times between the first and last; shape (gap, 2).
 

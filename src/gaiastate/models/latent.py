@@ -1,6 +1,6 @@
 """One chain's gaps, outages and efficiency curves, and what each implies for the others' likelihoods."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from gaiastate.models.efficiency_cells import Counts, Filtered, draw_paths
 from gaiastate.models.gap_recursion import Rates
-from gaiastate.models.gap_runs import draw_gaps, draw_states
+from gaiastate.models.gap_runs import draw_gaps, draw_states, log_gap_odds
 from gaiastate.models.gap_scan import flip_states
 from gaiastate.models.outages import SCOPES
 from gaiastate.models.survey import Survey
 
+type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
 
 
@@ -42,17 +43,40 @@ class Latent:
             data[name] = data.get(name, 0) + weights
         return data | self.counts._asdict() | {"cell_days": np.array(self.counts.cell_days)}
 
+    def _chance_for(self, chain: int) -> Singles:
+        """The chance of each of a chain's misses while it is on: 1 where another chain is off."""
+        misses = self.survey.switches[chain].misses
+        if len(self.states) == 1:
+            return self.chance
+        return np.maximum(self.chance[misses], self.silenced[misses] > self.states[chain])
+
+    def family_likelihood(self, family: str) -> tuple[Floats, Callable[[Rates], float]]:
+        """With a family's paths summed out: the weights of no outage, and the log-odds of the rest."""
+        members = {c: s for c, s in self.survey.switches.items() if SCOPES[c].family == family}
+        parts = [(switch.runs, self._chance_for(chain)) for chain, switch in members.items()]
+        weights = np.sum([switch.layout.weights for switch in members.values()], axis=0)
+        return weights, lambda rates: sum(log_gap_odds(*part, rates) for part in parts)
+
     def draw_switches(self, rates: Mapping[str, Rates], rng: np.random.Generator) -> None:
         """Draw each chain given the others and the curves, then which misses the efficiency must explain."""
+        for family in rates:
+            self.draw_family(family, rates[family], rng)
+        self.count_misses(rng)
+
+    def draw_family(self, family: str, rates: Rates, rng: np.random.Generator) -> None:
+        """Draw the chains of one family. `count_misses` must follow."""
         for chain, switch in self.survey.switches.items():
-            state, chance = self.states[chain], self.chance[switch.misses]
-            if len(self.states) > 1:
-                chance = np.maximum(chance, self.silenced[switch.misses] > state)
-            drawn = draw_states(switch.runs, chance, rates[SCOPES[chain].family], rng)
+            if SCOPES[chain].family != family:
+                continue
+            state, chance = self.states[chain], self._chance_for(chain)
+            drawn = draw_states(switch.runs, chance, rates, rng)
             changed = np.flatnonzero(drawn != state)
             flip_states(switch.runs, switch.layout.free, self.weights[chain], state, changed)
             where = changed if isinstance(switch.misses, slice) else switch.misses[changed]
             self.silenced[where] += np.where(state[changed], 1, -1).astype(np.int8)
+
+    def count_misses(self, rng: np.random.Generator) -> None:
+        """Draw which misses the efficiency must explain."""
         _count_misses(
             self.survey.slot, self.survey.survival, self.chance, self.silenced, self.counts.misses, rng
         )
