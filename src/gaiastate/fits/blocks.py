@@ -21,6 +21,7 @@ from pytensor.graph import ancestors, graph_replace
 
 from gaiastate.models.efficiency_surrogate import Surrogate
 from gaiastate.models.joint import JointModel
+from gaiastate.models.rounding import rounded
 
 type Floats = NDArray[np.float64]
 type Density = Callable[[Floats], tuple[Any, Floats]]
@@ -132,11 +133,6 @@ class Nuts:
         with np.errstate(over="ignore", invalid="ignore"):  # a divergence is reported in the statistics
             moved, (stats,) = self._step.astep(DictToArrayBijection.map({"vector": position}))
         return rounded(moved.data), stats
-
-
-def rounded(values: Any, bits: int = 24) -> Floats:
-    """Rounded to 2**-bits. New and cached compilations differ in the last bit, which NUTS amplifies."""
-    return np.ldexp(np.rint(np.ldexp(values, bits)), -bits)
 
 
 def curvature(density: Density, position: Floats) -> Floats:

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gaiastate.fits.blocks import EFFICIENCY, GAPS, Blocks, Nuts, Tuning, rounded
+from gaiastate.fits.blocks import EFFICIENCY, GAPS, Blocks, Nuts, Tuning
 from gaiastate.models.efficiency_cells import Filtered, filter_cells
 from gaiastate.models.efficiency_surrogate import Surrogate
 from gaiastate.models.gap_recursion import Rates, switching_rates
 from gaiastate.models.latent import Latent
+from gaiastate.models.rounding import rounded
 from gaiastate.models.survey import Survey
 
 type Floats = NDArray[np.float64]

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiastate.data_prep.containers import list_files
-from gaiastate.data_prep.detections import MATCH_WINDOW, MAX_MISFIT, Batch, place_stars
+from gaiastate.data_prep.detections import MAX_MISFIT, Batch, place_stars
 from gaiastate.data_prep.flags import Survey, flag_crossings
 from gaiastate.data_prep.ingest import (
     Ingested,
@@ -36,6 +36,7 @@ from gaiastate.spacecraft.pointing import Pointing
 from gaiastate.spacecraft.releases import Release, get_release
 
 STARS_PER_BATCH = 2000  # each batch is one task, and one row group of each table
+_SPAN_MARGIN = 10 / 86400  # days; twice the worst timing error of a star that is kept
 _LISTED_INPUTS = 20
 _VERSION_KEY = b"gaiastate_format_version"
 _NOISY = ("transit_id", "t_gaia", "time", "zeta", "row_offset", "mag", "mag_error")  # do not compress
@@ -277,8 +278,8 @@ def _build_flags(
     found = folder.stages()["detections"]["result"]
     release = get_release(found["release"])
     # Light curves that were cut short say nothing of the time beyond them, so it must not become a gap.
-    start = max(release.start, found["first_detection"] - MATCH_WINDOW, pointing.start)
-    end = min(release.end, found["last_detection"] + MATCH_WINDOW, pointing.end)
+    start = max(release.start, found["first_detection"] - _SPAN_MARGIN, pointing.start)
+    end = min(release.end, found["last_detection"] + _SPAN_MARGIN, pointing.end)
     counts: Counter[str] = Counter()
     with (
         _open_table(folder, "sources.parquet") as stars,

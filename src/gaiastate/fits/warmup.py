@@ -13,11 +13,11 @@ from gaiastate.fits.blocks import (
     Tuning,
     curvature,
     positive_inverse,
-    rounded,
 )
 from gaiastate.fits.chain import Chain, Problem, Proposal
 from gaiastate.fits.sampling import SEGMENT, Sampler
 from gaiastate.models.efficiency_surrogate import BUMPS, Surrogate, fit_surrogate, quadratic_surrogate
+from gaiastate.models.rounding import rounded
 from gaiastate.parallel import map_threads
 from gaiastate.progress import progress_bar
 
@@ -26,6 +26,8 @@ type Floats = NDArray[np.float64]
 _CLIMBS = 16
 _INFLATION = 1.3  # of the first designs, beyond the draws
 _GOOD_ACCEPTANCE = 0.6
+# The gap block stiffens with the number of outages drawn, so its steps must suit many more than warm-up saw.
+_GAP_RIDGE, _LONGEST_STEP = 25.0, 0.4
 
 
 def warm_up(problem: Problem, seed: int, chains: int, thinning: int = 10, most_burns: int = 3) -> Sampler:
@@ -103,9 +105,13 @@ def _tune(
     """Adapt the step size, with the mean curvature `around` as the mass matrix; also return the draws."""
     density = _density(chain, block, surrogate)
     mass = np.mean([curvature(density, point) for point in around[:: 1 + len(around) // 12]], axis=0)
+    if block == GAPS:
+        mass += _GAP_RIDGE * np.eye(len(mass))
     tuning = Tuning(positive_inverse(rounded(mass, 6)), 0.2)
     sampler, draws = Nuts(tuning, chain.rng, adapt=True), [around[-1]]
     for _ in range(steps):
         position, stats = sampler.step(density, draws[-1])
         draws.append(position)
-    return tuning._replace(step_size=float(rounded(stats["step_size_bar"], 14))), draws[steps // 5 :]
+    return tuning._replace(step_size=min(float(rounded(stats["step_size_bar"], 14)), _LONGEST_STEP)), draws[
+        steps // 5 :
+    ]

@@ -103,7 +103,9 @@ def demo(output: str | Path, seed: int = 0, overwrite: bool = False) -> tuple[di
             overwrite=overwrite,
         )
     files = sorted(survey.light_curves.iterdir())
-    results = run(files, output, sources=survey.sources, seed=seed, overwrite=overwrite)
+    results = run(
+        files, output, sources=survey.sources, release=survey.release, seed=seed, overwrite=overwrite
+    )
     found = Table.read(output / results["posterior"]["gap_file"]).to_pandas()
     return results, score_gaps(found, survey.truth.gaps, read_flags(RunFolder(output)).t)
 

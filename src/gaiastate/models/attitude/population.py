@@ -17,6 +17,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from gaiastate.models.attitude.interface import Parameter
 from gaiastate.models.attitude.quadrature import CELL, Cells
+from gaiastate.models.rounding import rounded
 
 
 def population_model(parameters: Sequence[Parameter], cells: Sequence[Cells]) -> pm.Model:
@@ -73,7 +74,7 @@ def sample_population(model: pm.Model, draws: int, acceptance: float, seed: int)
 
     def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = density(x)
-        return float(value), gradient
+        return float(rounded(value, 10)), rounded(gradient, 10)
 
     compiled = from_pyfunc(
         size * len(origin),
