@@ -25,7 +25,7 @@ type Floats = NDArray[np.float64]
 # The tree depths of the NUTS transitions in one proposal; they cost far less than its exact check. The
 # occasional short proposal frees a chain from a place where the surrogate is much too low.
 _LONG, _SHORT, _SHORT_SHARE = (8, 8, 8), (2,), 0.08
-_OUTAGE_STEPS = (2.0, 4.0)  # in standard deviations given the paths
+_OUTAGE_STEPS = (2.0, 6.0, 6.0)  # in standard deviations given the paths
 
 
 class Problem(NamedTuple):
