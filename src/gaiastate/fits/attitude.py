@@ -73,9 +73,9 @@ def fit_attitude(
             t = output_times(data.seen)
             smoothed = smooth(chosen, data.seen, t, numbers, fit.coordinates)
         result = summarise(data, chosen, fit, smoothed, t) | {"model": model, "method": method, "stage": name}
-        fit_tree(data, chosen, numbers, fit, smoothed, t, result).to_netcdf(
-            scratch / f"{name}.nc", engine="h5netcdf"
-        )
+        tree = fit_tree(data, chosen, numbers, fit, smoothed, t, result)
+        # Through memory, as HDF5 does not fail cleanly on a full disk.
+        (scratch / f"{name}.nc").write_bytes(tree.to_netcdf(engine="h5netcdf"))
         save_departure(scratch / f"{name}.npz", t, safe_angles(data, smoothed, t))
         return result
 
