@@ -88,7 +88,7 @@ def kernels(folder):
         Blocks(joint_model(survey)),
         np.tile([1.3, -1.0, 0.0], (19, 1)),
     )
-    latent.draw_switches({"": rates}, rng)
+    latent.draw_switches(lambda _: rates, rng)
     gap_data = flags.t, flags.detected, np.full(len(flags.t), 0.9), rates
     bins = [(flags.t[m], flags.detected[m], np.zeros(m.sum(), bool)) for m in flags.mag_bin == np.c_[:19]]
     filtered, used = filter_cells(latent.counts, processes), blocks.density(GAPS, blocks.start, latent.data())
@@ -112,7 +112,7 @@ def kernels(folder):
         ),
         "gap likelihood: scan as the sampler uses it, value and gradient": lambda: used(blocks.start[GAPS]),
         "gap path: plain smoother": lambda: smooth_gaps(*gap_data),
-        "gap path: draw over runs of misses, with recounting": lambda: latent.draw_switches({"": rates}, rng),
+        "gap path: draw over runs of misses": lambda: latent.draw_switches(lambda _: rates, rng),
         "probit filter: plain Numba, value": lambda: [efficiency_log_likelihood(*b, 1.0, 1.0) for b in bins],
         "probit filter: cells in SIMD lanes, value and gradient": lambda: filter_cells(
             latent.counts, processes

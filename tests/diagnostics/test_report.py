@@ -18,10 +18,9 @@ from typer.testing import CliRunner
 import gaiastate
 from gaiastate.cli.app import app
 from gaiastate.diagnostics.evidence import Evidence, gather
-from gaiastate.diagnostics.flag_stream import checked_flags
 from gaiastate.diagnostics.gap_agreement import EsaScore
 from gaiastate.diagnostics.verdict import verdict
-from gaiastate.fits.run_flags import read_flags
+from gaiastate.fits.run_flags import checked_flags, read_flags
 from gaiastate.fits.run_folder import RunFolder
 from gaiastate.spacecraft.clocks import t_to_rev
 
@@ -194,7 +193,7 @@ def test_one_star_with_no_gap_and_no_list(survey, tmp_path):
 def test_a_damaged_file_is_named_and_the_old_report_kept(run, page, tmp_path, file):
     damaged = copy_with(run, tmp_path / "run", "fit-paper-ml")
     (damaged / file).write_bytes((run / file).read_bytes()[:2000])
-    with pytest.raises(gaiastate.InputError, match=f"{file}: damaged"):
+    with pytest.raises(gaiastate.InputError, match=f"{file}: (is )?damaged"):
         gaiastate.report(damaged)
     assert (damaged / "report.html").read_bytes() == (run / "report.html").read_bytes()
 

@@ -11,6 +11,7 @@ import xarray as xr
 from arviz_stats.utils import ELPDDataLOOKFold
 
 from gaiastate.errors import InputError
+from gaiastate.fits.netcdf import read_netcdf, write_netcdf
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.fits.run_folder import RunFolder
 from gaiastate.models.options import MODELS, ModelOptions, model_options
@@ -66,7 +67,7 @@ def compare(
         scores = {p.scheme: cross_validation.cross_validate(flags, chosen, p, seed, repoint) for p in splits}
         tree = xr.DataTree.from_dict(scores)
         tree.attrs["format_version"] = FORMAT_VERSION
-        (scratch / f"{name}.nc").write_bytes(tree.to_netcdf(engine="h5netcdf"))
+        write_netcdf(tree, scratch / f"{name}.nc")
         return {scheme: comparison_table(part)["log_loss"].to_dict() for scheme, part in scores.items()}
 
     name = "ladder" if ladder else "comparison"
@@ -77,12 +78,8 @@ def compare(
 
 def load_scores(run: str | Path, name: str = "comparison") -> dict[str, xr.Dataset]:
     """A finished comparison's scores by scheme; `name` is "comparison" or "ladder"."""
-    path = RunFolder(run).file(f"{name}.nc", made_by="compare")
-    try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            return {scheme: node.to_dataset().load() for scheme, node in tree.children.items()}
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: damaged; delete it and run `gaiastate compare` again") from error
+    tree = read_netcdf(RunFolder(run), f"{name}.nc", "compare --ladder" if name == "ladder" else "compare")
+    return {scheme: node.to_dataset() for scheme, node in tree.children.items()}
 
 
 def comparison_table(scores: xr.Dataset) -> pd.DataFrame:

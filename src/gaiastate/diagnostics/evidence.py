@@ -1,27 +1,24 @@
 """Everything that the report says about a run, computed from whichever stages it has."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import xarray as xr
 from matplotlib.figure import Figure
 
 from gaiastate.diagnostics import gap_agreement, predictive
 from gaiastate.diagnostics.attitude import attitude_figures, attitude_table
 from gaiastate.diagnostics.chains import chain_figures, convergence_table
 from gaiastate.diagnostics.compare import comparison_table, load_scores
-from gaiastate.diagnostics.flag_stream import checked_flags, flag_batches
 from gaiastate.diagnostics.overview import overview_figure
 from gaiastate.diagnostics.placement import placement_figure, placement_table
-from gaiastate.errors import InputError
 from gaiastate.fits.attitude_store import attitude_stages
-from gaiastate.fits.fit import BASELINE, find_fit
+from gaiastate.fits.fit import BASELINE, find_fit, fit_command, fitted_state
 from gaiastate.fits.gap_table import gap_table
+from gaiastate.fits.netcdf import read_netcdf
+from gaiastate.fits.run_flags import checked_flags, flag_batches
 from gaiastate.fits.run_folder import RunFolder
 from gaiastate.fits.state import State
-from gaiastate.fits.state_file import read_state
 
 ESA = "ESA's list"
 _PAPER = "fit-paper-posterior"
@@ -65,7 +62,7 @@ def gather(folder: RunFolder) -> Evidence:
             found.fits["posterior"] = best
         if BASELINE in found.stages:
             found.fits["baseline"] = found.stages[BASELINE]["result"]
-        states = {name: read_state(folder.file(fit["file"], "fit")) for name, fit in found.fits.items()}
+        states = {name: fitted_state(folder, fit) for name, fit in found.fits.items()}
         _add_gaps(found, folder, states, best)
         curves["In sample"] = _add_checks(found, folder, states, best)
         if "posterior" in found.fits:
@@ -127,19 +124,13 @@ def _add_checks(
 
 def _add_posterior(found: Evidence, folder: RunFolder) -> None:
     best = found.fits["posterior"]
-    tree = _groups(folder.file(best["file"], "fit"), "posterior", "prior", "sample_stats")
+    tree = read_netcdf(folder, best["file"], fit_command(best), "posterior", "prior", "sample_stats")
     found.convergence = convergence_table(tree)
     found.figures |= chain_figures(tree, found.convergence)
     if "baseline" in found.fits:
         found.placed_in = host = found.stages[_PAPER]["result"] if _PAPER in found.stages else best
-        posterior = _groups(folder.file(host["file"], "fit"), "posterior")["posterior"]
-        estimate = _groups(folder.file(found.fits["baseline"]["file"], "fit"), "estimate")["estimate"]
+        posterior = read_netcdf(folder, host["file"], fit_command(host), "posterior")["posterior"]
+        baseline = found.fits["baseline"]
+        estimate = read_netcdf(folder, baseline["file"], fit_command(baseline), "estimate")["estimate"]
         found.placement = placement_table(estimate.to_dataset(), posterior.to_dataset())
         found.figures["placement"] = placement_figure(found.placement, host["model"])
-
-
-def _groups(path: Path, *names: str) -> xr.DataTree:
-    try:
-        return xr.DataTree.from_dict({n: xr.load_dataset(path, group=n, engine="h5netcdf") for n in names})
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"{path}: damaged; delete it and run `gaiastate fit` again") from error

@@ -12,7 +12,7 @@ from gaiastate.spacecraft.esa_gaps import gap_rows
 
 type Spans = NDArray[np.float64]  # (span, 2) times at Gaia
 
-FEWEST_TO_FIND = 10  # predicted transits in one of ESA's periods
+FEWEST_TO_FIND = 10  # predicted transits in a gap
 
 
 class Tally(NamedTuple):

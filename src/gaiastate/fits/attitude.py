@@ -30,6 +30,7 @@ from gaiastate.fits.attitude_store import (
     save_departure,
     stage_name,
 )
+from gaiastate.fits.netcdf import read_netcdf, write_netcdf
 from gaiastate.fits.run_folder import RunFolder
 from gaiastate.models.attitude.interface import AttitudeModel, Smoothed
 from gaiastate.models.attitude.observations import Observations
@@ -73,9 +74,7 @@ def fit_attitude(
             t = output_times(data.seen)
             smoothed = smooth(chosen, data.seen, t, numbers, fit.coordinates)
         result = summarise(data, chosen, fit, smoothed, t) | {"model": model, "method": method, "stage": name}
-        tree = fit_tree(data, chosen, numbers, fit, smoothed, t, result)
-        # Through memory, as HDF5 does not fail cleanly on a full disk.
-        (scratch / f"{name}.nc").write_bytes(tree.to_netcdf(engine="h5netcdf"))
+        write_netcdf(fit_tree(data, chosen, numbers, fit, smoothed, t, result), scratch / f"{name}.nc")
         save_departure(scratch / f"{name}.npz", t, safe_angles(data, smoothed, t))
         return result
 
@@ -97,14 +96,7 @@ def load_attitude(
     options = (f" --model {model}" if model else "") + (f" --method {method}" if method else "")
     if not names:
         raise InputError(f"{folder.path}: has no such attitude fit; run `gaiastate attitude{options}` first")
-    path = folder.file(f"{names[0]}.nc", f"attitude{options}")
-    try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            return tree.load()
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"{path}: is damaged; delete it and run `gaiastate attitude{options}` again"
-        ) from error
+    return read_netcdf(folder, f"{names[0]}.nc", f"attitude{options}")
 
 
 def attitude_at(

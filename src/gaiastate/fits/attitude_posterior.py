@@ -12,13 +12,13 @@ import xarray as xr
 from scipy.optimize import minimize
 
 from gaiastate.fits.attitude_days import average_days, check_days, slice_days
+from gaiastate.fits.convergence import LEAST_ESS, MOST_RHAT
 from gaiastate.models.attitude.interface import AttitudeModel, Parameter
 from gaiastate.models.attitude.observations import Observations
 from gaiastate.models.attitude.quadrature import OUTLYING, Cells, daily_posterior, make_cells, peaks
 from gaiastate.models.attitude.slices import RULE_LEVELS, Curves, Prior, moments
 from gaiastate.progress import progress_bar
 
-MOST_R_HAT, LEAST_ESS = 1.01, 400
 LEAST_EFFICIENCY, MOST_SHIFT = 0.5, 0.2  # of the exact check; the shift is in a day's standard deviations
 _POPULATION = ["location", "scale", "tails"]
 _ROUNDS, _PILOT_DAYS = 6, 50
@@ -129,7 +129,7 @@ def _cells(curves: Curves, parameters: Sequence[Parameter]) -> list[Cells]:
 
 def _problems(checks: dict[str, Any]) -> list[str]:
     tests = (
-        (checks["r_hat"] <= MOST_R_HAT, f"R-hat is {checks['r_hat']:.3f}"),
+        (checks["r_hat"] <= MOST_RHAT, f"R-hat is {checks['r_hat']:.3f}"),
         (checks["ess"] >= LEAST_ESS, f"the effective sample size is {checks['ess']:.0f}"),
         (checks["divergences"] == 0, f"{checks['divergences']} transitions diverged"),
         (

@@ -7,6 +7,7 @@ is a valid Metropolis step (delayed acceptance, Christen & Fox 2005).
 """
 
 import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,17 +75,10 @@ class Chain:
         """The hyperparameters by name."""
         return self.problem.blocks.values(self.position)
 
-    def rates(self) -> dict[str, Rates]:
-        """The present rates of each family of two-state chains."""
-        values, survey = self.values(), self.problem.survey
-        return {
-            family: switching_rates(
-                float(values[f"{family}q"]),
-                float(values[f"{family}r"]),
-                survey.options.continuous or bool(family),
-            )
-            for family in survey.families()
-        }
+    def rates(self, family: str) -> Rates:
+        """The present rates of a family of two-state chains."""
+        values, continuous = self.values(), self.problem.survey.options.continuous or bool(family)
+        return switching_rates(float(values[f"{family}q"]), float(values[f"{family}r"]), continuous)
 
     def filter(self, processes: Floats | None = None) -> Filtered:
         """The exact filter on the present counts, by default at the present hyperparameters."""
@@ -92,36 +86,35 @@ class Chain:
             self.latent.counts, self.values()["processes"] if processes is None else processes
         )
 
-    def _move_outage_scales(self, family: str, tuning: Tuning) -> None:
-        """Random-walk steps in a family's time scales with its paths summed out; the paths must be redrawn.
+    def _moved_rates(self, tuning: Tuning, family: str) -> Rates:
+        """A family's rates, after random-walk steps with its outages summed out; those must be redrawn.
 
         NUTS sees the drawn paths, which hold it back where outages are few and doubtful.
         """
+        if not family:
+            return self.rates(family)
         weights, log_odds = self.latent.family_likelihood(family)
         data = self.latent.data() | {f"{family}transitions": weights}
         density = self.problem.blocks.density(GAPS, self.position, data)
         own = np.isin(self.problem.blocks.gap_names, [f"{family}q", f"{family}r"])
-        current = density(self.position[GAPS])[0] + log_odds(self.rates()[family])
+        current = density(self.position[GAPS])[0] + log_odds(self.rates(family))
         for reach in _OUTAGE_STEPS:
             old = self.position[GAPS]
             width = own * np.minimum(reach * np.sqrt(np.diag(tuning.covariance)), 1.5)
             self.position[GAPS] = old + width * self.rng.standard_normal(len(old))
-            proposed = density(self.position[GAPS])[0] + log_odds(self.rates()[family])
+            proposed = density(self.position[GAPS])[0] + log_odds(self.rates(family))
             if proposed - current > -self.rng.standard_exponential():
                 current = proposed
             else:
                 self.position[GAPS] = old
+        return self.rates(family)
 
     def sweep(self, proposal: Proposal, samplers: list[Nuts]) -> tuple[Evaluation, dict[str, Any]]:
         """Update everything once; return what the proposal taught, and the sampler's statistics."""
         blocks = self.problem.blocks
         density = blocks.density(GAPS, self.position, self.latent.data())
         self.position[GAPS], gap_stats = samplers[GAPS].step(density, self.position[GAPS])
-        for family in self.problem.survey.families():
-            if family:
-                self._move_outage_scales(family, proposal.tunings[GAPS])
-            self.latent.draw_family(family, self.rates()[family], self.rng)
-        self.latent.count_misses(self.rng)
+        self.latent.draw_switches(partial(self._moved_rates, proposal.tunings[GAPS]), self.rng)
 
         surrogate = proposal.surrogate
         anchor = self.filter(surrogate.centre)

@@ -120,12 +120,12 @@ def _maximise(folder: RunFolder, count_rejected: bool) -> "xr.DataTree":
 
 def _write(tree: "xr.DataTree", folder: Path, suffix: str) -> dict[str, Any]:
     from gaiastate.fits.gap_table import gap_table
+    from gaiastate.fits.netcdf import write_netcdf
 
     method = tree.attrs["method"]
     file, gap_file = f"{method}{suffix}.nc", f"gaps{suffix}{'-ml' if method == 'ml' else ''}.ecsv"
     with progress_bar(f"Writing {file}"):
-        # Through memory, as HDF5 does not fail cleanly on a full disk.
-        (folder / file).write_bytes(tree.to_netcdf(engine="h5netcdf"))
+        write_netcdf(tree, folder / file)
     state = read_state(folder / file)
     result = dict(state.attrs) | {"converged": bool(state.attrs["converged"])}
     gaps = gap_table(state.outages[0])
@@ -149,4 +149,16 @@ def find_fit(run: str | Path, model: str | None = None) -> dict[str, Any]:
 
 def open_state(run: str | Path, model: str | None = None) -> State:
     """The state that `find_fit` names."""
-    return read_state(RunFolder(run).file(find_fit(run, model)["file"], made_by="fit"))
+    return fitted_state(RunFolder(run), find_fit(run, model))
+
+
+def fitted_state(folder: RunFolder, summary: Mapping[str, Any]) -> State:
+    """The state of the fit with this summary."""
+    return read_state(folder.file(summary["file"], fit_command(summary)))
+
+
+def fit_command(summary: Mapping[str, Any]) -> str:
+    """The command that makes the fit with this summary."""
+    if summary["method"] == "ml":
+        return "fit --method ml"
+    return "fit" if summary["model"] == DEFAULT_MODEL else f"fit --model {summary['model']}"

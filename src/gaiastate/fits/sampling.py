@@ -77,7 +77,7 @@ def _advance(
     chain = Chain.resume(problem, snapshot)
     latent, rng = chain.latent, chain.rng
     for _ in range(0 if latent.x.size else _SETTLING):
-        latent.draw_switches(chain.rates(), rng)
+        latent.draw_switches(chain.rates, rng)
         latent.draw_curves(chain.filter(), rng)
     samplers = [Nuts(tuning, rng) for tuning in proposal.tunings]
     segment, sums = Segment([], [], [], [], []), np.zeros((4, *problem.survey.hits.shape), dtype=np.float32)
@@ -91,9 +91,9 @@ def _advance(
             sums[1] += latent.x
             sums[2] += latent.x * latent.x
             sums[3, :-1] += latent.x[:-1] * latent.x[1:]
-            segment.gaps.append(latent.draw_intervals(0, chain.rates(), rng))
+            segment.gaps.append(latent.draw_intervals(0, chain.rates, rng))
         if sweep % thinning == 0:
-            intervals = {index: latent.draw_intervals(index, chain.rates(), rng) for index in latent.states}
+            intervals = {index: latent.draw_intervals(index, chain.rates, rng) for index in latent.states}
             x = np.clip(np.rint(latent.x[:, :N_BINS] / X_STEP), -127, 127).astype(np.int8)
             segment.latents.append((x, intervals))
     return chain.snapshot(), segment, sums

@@ -67,7 +67,7 @@ def _density(chain: Chain, block: int, surrogate: Surrogate) -> Density:
 
 def _climb(chain: Chain) -> Surrogate:
     """Draw the gaps, move each block to the mode of a local quadratic, and draw the curves."""
-    chain.latent.draw_switches(chain.rates(), chain.rng)
+    chain.latent.draw_switches(chain.rates, chain.rng)
     centre, step = chain.values()["processes"], 0.01
     here, *nearby = map_threads(chain.filter, [centre, *(centre + step * np.eye(3)[:, None])])
     bend = np.stack([(here.gradient - other.gradient) / step for other in nearby], axis=1)
@@ -112,6 +112,5 @@ def _tune(
     for _ in range(steps):
         position, stats = sampler.step(density, draws[-1])
         draws.append(position)
-    return tuning._replace(step_size=min(float(rounded(stats["step_size_bar"], 14)), _LONGEST_STEP)), draws[
-        steps // 5 :
-    ]
+    step_size = min(float(rounded(stats["step_size_bar"], 14)), _LONGEST_STEP)
+    return tuning._replace(step_size=step_size), draws[steps // 5 :]

@@ -1,6 +1,6 @@
 """One chain's gaps, outages and efficiency curves, and what each implies for the others' likelihoods."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -57,14 +57,19 @@ class Latent:
         weights = np.sum([switch.layout.weights for switch in members.values()], axis=0)
         return weights, lambda rates: sum(log_gap_odds(*part, rates) for part in parts)
 
-    def draw_switches(self, rates: Mapping[str, Rates], rng: np.random.Generator) -> None:
-        """Draw each chain given the others and the curves, then which misses the efficiency must explain."""
-        for family in rates:
-            self.draw_family(family, rates[family], rng)
-        self.count_misses(rng)
+    def draw_switches(self, rates: Callable[[str], Rates], rng: np.random.Generator) -> None:
+        """Draw each chain given the others and the curves, then which misses the efficiency must explain.
 
-    def draw_family(self, family: str, rates: Rates, rng: np.random.Generator) -> None:
-        """Draw the chains of one family. `count_misses` must follow."""
+        Args:
+            rates: Gives a family's rates. It is called just before that family's chains are drawn.
+        """
+        for family in self.survey.families():
+            self._draw_family(family, rates(family), rng)
+        _count_misses(
+            self.survey.slot, self.survey.survival, self.chance, self.silenced, self.counts.misses, rng
+        )
+
+    def _draw_family(self, family: str, rates: Rates, rng: np.random.Generator) -> None:
         for chain, switch in self.survey.switches.items():
             if SCOPES[chain].family != family:
                 continue
@@ -75,23 +80,17 @@ class Latent:
             where = changed if isinstance(switch.misses, slice) else switch.misses[changed]
             self.silenced[where] += np.where(state[changed], 1, -1).astype(np.int8)
 
-    def count_misses(self, rng: np.random.Generator) -> None:
-        """Draw which misses the efficiency must explain."""
-        _count_misses(
-            self.survey.slot, self.survey.survival, self.chance, self.silenced, self.counts.misses, rng
-        )
-
     def draw_curves(self, filtered: Filtered, rng: np.random.Generator) -> None:
         """Draw x from the filter's result for the present counts."""
         self.x, self.miss = draw_paths(filtered, rng)
         _miss_chances(self.survey.slot, self.survey.survival, self.miss, self.chance)
 
     def draw_intervals(
-        self, chain: int, rates: Mapping[str, Rates], rng: np.random.Generator
+        self, chain: int, rates: Callable[[str], Rates], rng: np.random.Generator
     ) -> NDArray[np.float64]:
         """The starts and ends of one chain's present gaps, in continuous time."""
         switch = self.survey.switches[chain]
-        return draw_gaps(switch.t, switch.runs, self.states[chain], rates[SCOPES[chain].family], rng)
+        return draw_gaps(switch.t, switch.runs, self.states[chain], rates(SCOPES[chain].family), rng)
 
 
 @njit(cache=True, nogil=True)

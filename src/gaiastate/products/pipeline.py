@@ -10,6 +10,7 @@ from astropy.table import Table
 
 from gaiastate.data_prep.simulate import simulate
 from gaiastate.data_prep.tables import TableSource
+from gaiastate.diagnostics.gap_agreement import FEWEST_TO_FIND
 from gaiastate.diagnostics.report import report
 from gaiastate.errors import InputError
 from gaiastate.fits.attitude import can_fit_attitude, fit_attitude
@@ -21,7 +22,6 @@ from gaiastate.models.options import DEFAULT_MODEL, model_options
 from gaiastate.progress import say
 
 DEMO_STARS, DEMO_DAYS = 10_000, 200
-_FEWEST_TO_FIND = 10  # predicted transits in a gap
 
 
 def run(
@@ -123,4 +123,4 @@ def score_gaps(found: pd.DataFrame, true: pd.DataFrame, t: np.ndarray) -> pd.Dat
     table["true_start_rev"], table["true_end_rev"] = true["start_rev"].to_numpy(), true["end_rev"].to_numpy()
     table["transits"] = np.searchsorted(t, true["end"]) - np.searchsorted(t, true["start"])
     table = pd.concat([table, columns[~(overlap > 0).any(axis=0)]], ignore_index=True)
-    return table.assign(findable=table["transits"] >= _FEWEST_TO_FIND)
+    return table.assign(findable=table["transits"] >= FEWEST_TO_FIND)

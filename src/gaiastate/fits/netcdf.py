@@ -1,0 +1,23 @@
+"""A run's netCDF files, written and read whole or by group."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from gaiastate.errors import InputError
+from gaiastate.fits.run_folder import RunFolder
+
+
+def write_netcdf(tree: xr.DataTree, path: Path) -> None:
+    """Write through memory, as HDF5 does not fail cleanly on a full disk."""
+    path.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+
+
+def read_netcdf(folder: RunFolder, name: str, made_by: str, *groups: str) -> xr.DataTree:
+    """Load a finished stage's file, or only the `groups` named. `made_by` is the command that writes it."""
+    path = folder.file(name, made_by)
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            return (xr.DataTree.from_dict({g: tree[g].dataset for g in groups}) if groups else tree).load()
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path}: is damaged; delete it and run `gaiastate {made_by}` again") from error
