@@ -1,8 +1,9 @@
 """Writes that either happen whole or leave the old file alone."""
 
+import glob
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gaiastate.errors import InputError
@@ -22,6 +23,13 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {error.strerror or error}") from error
+
+
+def remove_partial(path: Path) -> None:
+    """Delete what killed writers of `path` left. The caller must know that none is at work."""
+    with suppress(OSError):
+        for leftover in path.parent.glob(f".partial-*-{glob.escape(path.name)}"):
+            leftover.unlink()
 
 
 def move_durably(source: Path, target: Path) -> None:

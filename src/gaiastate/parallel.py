@@ -7,14 +7,17 @@ not depend on where or in what order they run; results are then the same on thre
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib.metadata import version
 from typing import Any
 
 from gaiastate.errors import InputError
+from gaiastate.progress import say
 
-_client: ContextVar[Any] = ContextVar("dask_client", default=None)
+_cluster: ContextVar[tuple[Any, str] | None] = ContextVar("dask_client_and_address", default=None)
+_RESUME = "Finished stages are kept; repeat the command to resume"
 
 
 def core_count() -> int:
@@ -38,17 +41,29 @@ def use_scheduler(address: str | None) -> Iterator[None]:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"{address}: no Dask scheduler answers there ({error})") from error
-    token = _client.set(client)
+    token = _cluster.set((client, address))
     try:
+        _check_workers(client, address)
         yield
     finally:
-        _client.reset(token)
+        _cluster.reset(token)
         client.close()
+
+
+def _check_workers(client: Any, address: str) -> None:
+    """Refuse workers that would fail or give other results. Ones that join later are not checked."""
+    ours, found = version("gaiastate"), client.run(version, "gaiastate", on_error="return")
+    if not found:
+        say(f"{address}: has no worker yet; waiting for one")
+    for worker, theirs in found.items():
+        if theirs != ours:
+            has = f"has gaiastate {theirs}" if isinstance(theirs, str) else "lacks gaiastate"
+            raise InputError(f"{worker}: this Dask worker {has}; install version {ours} there")
 
 
 def on_cluster() -> bool:
     """Whether `map_tasks` currently goes to a Dask cluster."""
-    return _client.get() is not None
+    return _cluster.get() is not None
 
 
 def map_threads[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
@@ -59,11 +74,24 @@ def map_threads[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterato
 
 def map_tasks[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map_threads`, or the same on the cluster inside `use_scheduler`."""
-    client = _client.get()
-    if client is None:
-        return map_threads(function, items)
-    slots = max(1, sum(client.nthreads().values()))
-    return _in_order(lambda item: client.submit(function, item, pure=False), items, 2 * slots)
+    cluster = _cluster.get()
+    return map_threads(function, items) if cluster is None else _map_cluster(*cluster, function, items)
+
+
+def _map_cluster[T, R](
+    client: Any, address: str, function: Callable[[T], R], items: Iterable[T]
+) -> Iterator[R]:
+    from distributed import KilledWorker
+
+    try:
+        slots = max(1, sum(client.nthreads().values()))
+        yield from _in_order(lambda item: client.submit(function, item, pure=False), items, 2 * slots)
+    except KilledWorker as error:
+        raise InputError(f"{address}: workers keep dying, perhaps for lack of memory. {_RESUME}") from error
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError):
+            raise
+        raise InputError(f"{address}: the Dask scheduler went away. {_RESUME}") from error
 
 
 def _in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:

@@ -2,11 +2,12 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 from rich.console import Console
 
+import gaiastate
 from gaiastate.cli import attitude, compare, export, fetch, fit, predict, prepare, report, run, simulate
 from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.progress import show_progress
@@ -14,8 +15,18 @@ from gaiastate.progress import show_progress
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gaiastate {gaiastate.__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def _root() -> None:
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
     """Where Gaia pointed, when it took no data, and how likely each transit was to be detected."""
 
 

@@ -78,5 +78,7 @@ def _describe(results: Mapping[str, Any]) -> str:
 
 
 def _where(results: Mapping[str, Any]) -> str:
-    plot = results["report"].with_name("gaps_and_efficiency.png")
+    from gaiastate.fits.run_folder import PICTURE
+
+    plot = results["report"].with_name(PICTURE)
     return f"Gaps and efficiency by magnitude: {plot}\nReport: {results['report']}"

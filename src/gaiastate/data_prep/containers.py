@@ -36,11 +36,12 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 
 def list_files(paths: Iterable[_Path], leave_out: Iterable[_Path] = ()) -> list[Path]:
     """The files named, and the tables under the folders named but not under `leave_out`, each once."""
-    others = {Path(path).resolve() for path in leave_out}
+    unwanted = {Path(path).resolve() for path in leave_out}
     files: dict[Path, Path] = {}
     for path in map(Path, paths):
         if path.is_dir():
             found = sorted(p for p in path.rglob("*") if _is_table(p.relative_to(path).parts) and p.is_file())
+            others = unwanted - set(path.resolve().parents)  # a folder that is named inside one still counts
             found = [p for p in found if not any(map(p.resolve().is_relative_to, others))]
             if not found:
                 raise InputError(f"{path}: holds no CSV, ECSV, FITS, VOTable or Parquet file")

@@ -18,12 +18,11 @@ from gaiastate.diagnostics.predictive import REPLICATES
 from gaiastate.diagnostics.verdict import verdict
 from gaiastate.files import atomic_path
 from gaiastate.fits.convergence import LEAST_ESS, MOST_RHAT
-from gaiastate.fits.run_folder import RunFolder
+from gaiastate.fits.run_folder import PICTURE, REPORT, RunFolder
 from gaiastate.progress import progress_bar
 from gaiastate.spacecraft.clocks import t_to_utc
 
 FORMAT_VERSION = 1
-PAGE, PICTURE = "report.html", "gaps_and_efficiency.png"
 _DPI = 130
 
 
@@ -53,10 +52,10 @@ def report(run: str | Path) -> Path:
                 temporary.write_bytes(images["overview"])
         else:
             (folder.path / PICTURE).unlink(missing_ok=True)
-        with atomic_path(folder.path / PAGE) as temporary:
+        with atomic_path(folder.path / REPORT) as temporary:
             # A file's name need not be valid Unicode.
             temporary.write_text(page.lstrip(), encoding="utf-8", errors="replace")
-    return folder.path / PAGE
+    return folder.path / REPORT
 
 
 def _png(figure: Figure) -> bytes:

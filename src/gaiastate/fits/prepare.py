@@ -4,7 +4,7 @@ import hashlib
 import shutil
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -75,7 +75,7 @@ def prepare(
         "release": chosen and chosen.name,
     }
     folder = RunFolder(run)
-    with _tidy_on_failure(folder.path), folder.locked(create=True):
+    with folder.locked(create=True):
         old = folder.stages().get("detections")
         if old and old["result"]["release"] == (options["release"] or old["result"]["release_of_data"]):
             options["release"] = old["options"]["release"]  # naming the inferred release changes nothing
@@ -112,23 +112,6 @@ def _digest(inputs: Sequence[TableSource], catalogue: bool) -> str:
         return fingerprint(source)["sha256"] + (digits if len(digits) >= 10 else "")
 
     return hashlib.sha256(" ".join(sorted(map_threads(one, inputs))).encode()).hexdigest()
-
-
-@contextmanager
-def _tidy_on_failure(path: Path) -> Iterator[None]:
-    """Remove a run folder that was made for a first stage which then failed."""
-    existed = path.exists()
-    try:
-        yield
-    except InputError:
-        with suppress(InputError, OSError):
-            folder = RunFolder(path)
-            with folder.locked():
-                if not existed and not folder.stages():
-                    for name in ("summary.json", ".lock"):
-                        (path / name).unlink(missing_ok=True)
-                    path.rmdir()
-        raise
 
 
 def _only_attitude_is_new(folder: RunFolder, options: Mapping[str, Any], after: list[str]) -> bool:

@@ -8,7 +8,7 @@ import hashlib
 import json
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from time import monotonic
@@ -17,11 +17,12 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from gaiastate.errors import InputError
-from gaiastate.files import atomic_path, move_durably
+from gaiastate.files import atomic_path, move_durably, remove_partial
 from gaiastate.progress import say
 
 FORMAT_VERSION = 1
 _PACKAGES = ("gaiastate", "numpy", "scipy", "numba", "pandas", "astropy", "pymc", "pytensor", "arviz")
+REPORT, PICTURE = "report.html", "gaps_and_efficiency.png"  # views of the stages, in none of them
 _LOCK, _SCRATCH, _SUMMARY = ".lock", ".scratch", "summary.json"
 
 
@@ -30,7 +31,6 @@ class RunFolder:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        self._lock = FileLock(self.path / _LOCK, timeout=0)
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
@@ -59,24 +59,37 @@ class RunFolder:
 
     @contextmanager
     def locked(self, create: bool = False) -> Iterator[None]:
-        """Hold the folder against other processes; with `create`, start a run there if there is none."""
+        """Hold the folder against other processes and threads. Blocks may nest.
+
+        With `create`, start a run there if there is none. A new folder is removed again if bad input leaves
+        it with nothing.
+        """
         try:
+            new = not self.path.exists()
             if not create or (self.path / _SUMMARY).exists():
                 self.summary()
-            elif self.path.exists() and any(not p.name.startswith(".") for p in self.path.iterdir()):
+            elif not new and any(not p.name.startswith(".") for p in self.path.iterdir()):
                 raise InputError(f"{self.path}: holds other files; choose a new or empty folder")
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
+            lock = FileLock(self.path.resolve() / _LOCK, timeout=0, is_singleton=True)
+            lock.acquire()
         except Timeout as error:
             raise InputError(f"{self.path}: another gaiastate process is writing to it") from error
         except OSError as error:
             raise InputError(f"{self.path}: cannot write there: {error.strerror or error}") from error
         try:
+            for name in (_SUMMARY, REPORT, PICTURE):
+                remove_partial(self.path / name)
             if not (self.path / _SUMMARY).exists():
                 self._save({})
             yield
+        except InputError:
+            with suppress(OSError):
+                if new and {p.name for p in self.path.iterdir()} <= {_SUMMARY, _LOCK}:
+                    shutil.rmtree(self.path)
+            raise
         finally:
-            self._lock.release()
+            lock.release()
 
     def stage(
         self,
@@ -97,31 +110,25 @@ class RunFolder:
         with self.locked():
             stages = self.stages()
             wanted = json.loads(json.dumps({"options": options, "after": sorted(after)}))
-            if old := stages.get(name):
-                changed = _differences(old, wanted)
-                if not changed and all((self.path / file).is_file() for file in old["files"]):
-                    say(f"{name}: already finished")
-                    return old["result"]
-                if changed and not overwrite:
-                    raise InputError(
-                        f"{self.path}: its {name} stage was made with different {', '.join(changed)}; "
-                        "choose another folder, or add --overwrite to replace that stage and all that use it"
-                    )
-            scratch = self.path / _SCRATCH
-            try:
-                shutil.rmtree(scratch, ignore_errors=True)
-                scratch.mkdir()
-                start = monotonic()
+            old = stages.get(name, {})
+            changed = _differences(old, wanted) if old else []
+            if old and not changed and all((self.path / file).is_file() for file in old["files"]):
+                say(f"{name}: already finished")
+                return old["result"]
+            if changed and not overwrite:
+                raise self._refusal(name, f"was made with different {', '.join(changed)}")
+            start = monotonic()
+            with self._scratch(name) as scratch:
                 result = json.loads(json.dumps(build(scratch)))
                 files = sorted(p.name for p in scratch.iterdir() if p.is_file())
-                stages = self._remove(stages, name)
+                # A stage that only lacked a file is restored, and what was made from it stands.
+                if old and (changed or result != old["result"]):
+                    stale = _made_from(stages, name)
+                    if len(stale) > 1 and not overwrite:
+                        raise self._refusal(name, "lacks a file, and no longer gives the same result")
+                    stages = self._remove(stages, stale)
                 for file in files:
                     move_durably(scratch / file, self.path / file)
-            except OSError as error:
-                cause = error.strerror or error
-                raise InputError(f"{error.filename or self.path}: {name} stopped: {cause}") from error
-            finally:
-                shutil.rmtree(scratch, ignore_errors=True)
             record = wanted | {
                 "result": result,
                 "files": files,
@@ -131,14 +138,33 @@ class RunFolder:
             self._save(stages | {name: record})
             return result
 
-    def _remove(self, stages: dict[str, Any], name: str) -> dict[str, Any]:
-        """Unlist, then delete, a stage and everything made from it."""
-        stale = {name} & stages.keys()
-        while more := {key for key, stage in stages.items() if stale & set(stage["after"])} - stale:
-            stale |= more
+    def _refusal(self, name: str, cause: str) -> InputError:
+        return InputError(
+            f"{self.path}: its {name} stage {cause}; "
+            "choose another folder, or add --overwrite to replace that stage and all that use it"
+        )
+
+    @contextmanager
+    def _scratch(self, name: str) -> Iterator[Path]:
+        """An empty folder in which to build a stage. A failure of the disk becomes one message."""
+        scratch = self.path / _SCRATCH
+        try:
+            shutil.rmtree(scratch, ignore_errors=True)
+            scratch.mkdir()
+            yield scratch
+        except OSError as error:
+            raise InputError(
+                f"{error.filename or self.path}: {name} stopped: {error.strerror or error}"
+            ) from error
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    def _remove(self, stages: dict[str, Any], stale: set[str]) -> dict[str, Any]:
+        """Delete the report, which describes the `stale` stages; then unlist and delete them."""
+        for file in (REPORT, PICTURE):
+            (self.path / file).unlink(missing_ok=True)
         kept = {key: stage for key, stage in stages.items() if key not in stale}
-        if stale:
-            self._save(kept)
+        self._save(kept)
         for key in stale:
             for file in stages[key]["files"]:
                 (self.path / Path(file).name).unlink(missing_ok=True)
@@ -148,6 +174,14 @@ class RunFolder:
         with atomic_path(self.path / _SUMMARY) as temporary:
             summary = {"format_version": FORMAT_VERSION, "stages": stages}
             temporary.write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
+
+
+def _made_from(stages: Mapping[str, Any], name: str) -> set[str]:
+    """A stage, and all that read it, directly or not."""
+    found = {name}
+    while more := {key for key, stage in stages.items() if found & set(stage["after"])} - found:
+        found |= more
+    return found
 
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:

@@ -1,6 +1,7 @@
 """From light curves to the report in one call, and the same on a simulated survey."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from gaiastate.diagnostics.gap_agreement import FEWEST_TO_FIND
 from gaiastate.diagnostics.report import report
 from gaiastate.errors import InputError
 from gaiastate.fits.attitude import can_fit_attitude, fit_attitude
+from gaiastate.fits.attitude_store import attitude_stages
 from gaiastate.fits.fit import fit
 from gaiastate.fits.prepare import prepare
 from gaiastate.fits.run_flags import read_flags
@@ -54,27 +56,26 @@ def run(
     model_options(model)
     if isinstance(files, Iterator):
         files = list(files)  # read twice
-    inputs: dict[str, Any] = {
-        "sources": sources,
-        "release": release,
-        "pointing": pointing,
-        "overwrite": overwrite,
-    }
-    results: dict[str, Any] = {"prepare": prepare(files, output, **inputs), "attitude": None}
-    if attitude and pointing is None and _attitude_fits_in(RunFolder(output), overwrite):
-        try:
-            results["attitude"] = fit_attitude(output, seed=seed, overwrite=overwrite)
-        except InputError as error:
-            if error.__cause__ is not None or any("attitude" in name for name in RunFolder(output).stages()):
-                raise  # the disk or the folder is at fault, not the data
-            say(f"Keeping the commanded law: {error}")
-        else:
-            results["prepare"] = prepare(files, output, **inputs)
-    results["baseline"] = fit(output, method="ml", count_rejected=count_rejected, overwrite=overwrite)
-    results["posterior"] = fit(
-        output, model=model, seed=seed, draws=draws, count_rejected=count_rejected, overwrite=overwrite
+    folder = RunFolder(output)
+    make_flags = partial(
+        prepare, files, output, sources=sources, release=release, pointing=pointing, overwrite=overwrite
     )
-    return results | {"report": report(output)}
+    with folder.locked(create=True):
+        results: dict[str, Any] = {"prepare": make_flags(), "attitude": None}
+        if attitude and pointing is None and _attitude_fits_in(folder, overwrite):
+            try:
+                results["attitude"] = fit_attitude(folder, seed=seed, overwrite=overwrite)
+            except InputError as error:
+                if error.__cause__ is not None or attitude_stages(folder):
+                    raise  # the disk, the cluster or the folder is at fault, not the data
+                say(f"Keeping the commanded law: {error}")
+            else:
+                results["prepare"] = make_flags()
+        results["baseline"] = fit(output, method="ml", count_rejected=count_rejected, overwrite=overwrite)
+        results["posterior"] = fit(
+            output, model=model, seed=seed, draws=draws, count_rejected=count_rejected, overwrite=overwrite
+        )
+        return results | {"report": report(output)}
 
 
 def _attitude_fits_in(folder: RunFolder, overwrite: bool) -> bool:
@@ -102,10 +103,8 @@ def demo(output: str | Path, seed: int = 0, overwrite: bool = False) -> tuple[di
             file_format="csv",
             overwrite=overwrite,
         )
-    files = sorted(survey.light_curves.iterdir())
-    results = run(
-        files, output, sources=survey.sources, release=survey.release, seed=seed, overwrite=overwrite
-    )
+        files, sources = survey.light_curves, survey.sources
+        results = run(files, output, sources=sources, release=survey.release, seed=seed, overwrite=overwrite)
     found = Table.read(output / results["posterior"]["gap_file"]).to_pandas()
     return results, score_gaps(found, survey.truth.gaps, read_flags(RunFolder(output)).t)
 
