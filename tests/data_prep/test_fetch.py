@@ -3,6 +3,7 @@
 import hashlib
 import io
 import re
+import socket
 import threading
 import zipfile
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -12,6 +13,9 @@ from urllib.parse import parse_qsl
 import pandas as pd
 import pytest
 import typer
+from astropy.io.votable import from_table
+from astropy.io.votable.tree import Info
+from astropy.table import Table
 from typer.testing import CliRunner
 
 from gaiastate.cli.fetch import fetch as fetch_command
@@ -23,6 +27,17 @@ from gaiastate.errors import InputError
 from gaiastate.fits.prepare import prepare
 
 BULK = "/Gaia/gdr2/light_curves/csv/"
+
+
+def votable(rows, status):
+    """A TAP answer in BINARY2, with the id's heading in capitals as the archive has had it."""
+    document = from_table(Table.from_pandas(rows.rename(columns={"source_id": "SOURCE_ID"})))
+    document.resources[0].type = "results"
+    document.resources[0].infos.append(Info(name="QUERY_STATUS", value=status))
+    document.resources[0].infos[0].content = "Unknown table" * (status == "ERROR")
+    buffer = io.BytesIO()
+    document.to_xml(buffer, tabledata_format="binary2")
+    return buffer.getvalue()
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -48,7 +63,7 @@ class Handler(BaseHTTPRequestHandler):
                 r"SELECT (.*) FROM gaiadr2.gaia_source WHERE source_id IN \((.*)\)", form["QUERY"]
             )
             rows = state.sources[state.sources["source_id"].isin(map(int, query[2].split(",")))]
-            return self.answer(200, rows.reindex(columns=query[1].split(", ")).to_csv(index=False).encode())
+            return self.answer(200, votable(rows.reindex(columns=query[1].split(", ")), state.query_status))
         buffer, asked = io.BytesIO(), [int(x) for x in form["ID"].split(",")]
         with zipfile.ZipFile(buffer, "w") as archive:
             for star, rows in state.epochs[state.epochs["source_id"].isin(asked)].groupby("source_id"):
@@ -65,6 +80,8 @@ class Handler(BaseHTTPRequestHandler):
         body = {"corrupt": body[::-1], "page": b"<html>Maintenance</html>"}.get(fault, body)
         self.send_response(fault if isinstance(fault, int) else status)
         self.send_header("Content-Length", str(len(body)))
+        if fault == "labelled":
+            self.send_header("Content-Encoding", "gzip")
         if fault == 429:
             self.send_header("Retry-After", "40")
         self.end_headers()
@@ -90,6 +107,7 @@ def archive(survey, monkeypatch):
         sources=pd.read_csv(survey.sources),
         url=f"http://127.0.0.1:{server.server_port}",
         ranges=True,
+        query_status="OK",
         faults={},
         requests=[],
         forms=[],
@@ -174,6 +192,38 @@ def test_ids_go_in_batches_and_those_that_return_nothing_are_reported(archive, t
     archive.forms.clear()
     fetch(tmp_path / "got", release="dr2", ids=[*known, 1, 2, 3, 4, 5])
     assert [form["ID"] for form in archive.forms] == ["1,2,3,4"]
+
+
+def test_a_query_is_repeated_after_a_server_error_or_a_broken_answer(archive, tmp_path):
+    archive.faults = {"tap-server": [429, "cut", 503], ".csv.gz": ["labelled"]}
+    got = fetch(tmp_path, release="dr2", sample=1)
+    assert archive.waits == [40, 4, 8]
+    both = pd.read_parquet(got.sources).merge(archive.sources, on="source_id")
+    assert len(both) >= 3 and (both["ra_x"] == both["ra_y"]).all()
+
+
+@pytest.mark.parametrize(
+    ("status", "faults", "message"),
+    [("ERROR", [], "query failed: Unknown table"), ("OVERFLOW", [], "only its first"), ("OK", [403], "403")],
+)
+def test_a_failed_or_cut_query_is_not_taken_for_missing_stars(archive, tmp_path, status, faults, message):
+    archive.query_status, archive.faults = status, {"tap-server": faults}
+    archive.sources = archive.sources[::2]
+    with pytest.raises(InputError, match=message):
+        fetch(tmp_path, release="dr2", sample=1)
+    assert not archive.waits and not (tmp_path / "sources").exists()
+
+
+def test_stars_that_all_lack_astrometry_are_reported(archive, tmp_path):
+    archive.sources = archive.sources[:0]
+    assert len(fetch(tmp_path, release="dr2", sample=1).without_astrometry) == 5
+
+
+def test_a_closed_port_is_named_briefly(archive, tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match=r"failed 7 times: \[Errno \d+\] Connection refused\. Run"):
+            fetch(tmp_path, release="dr2", bulk_url=f"http://127.0.0.1:{closed.getsockname()[1]}")
 
 
 def test_a_rejected_request_is_not_repeated(archive, tmp_path):

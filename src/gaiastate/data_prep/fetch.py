@@ -1,7 +1,7 @@
 """Light curves and astrometry from ESA's Gaia archive: bulk files, the DataLink service and TAP.
 
-The requests are those that astroquery.gaia makes. That client is not used because it contacts ESA when it
-is imported, and cannot resume a transfer.
+The DataLink requests are those that astroquery.gaia makes. That client is not used because it contacts ESA
+when it is imported, and has no timeout.
 """
 
 import hashlib
@@ -10,19 +10,18 @@ import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from io import BytesIO
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
 from gaiastate.data_prep.downloads import Refused, download, request
 from gaiastate.data_prep.light_curves import read_light_curves
-from gaiastate.data_prep.star_lists import SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS, STAR_COLUMNS
+from gaiastate.data_prep.star_lists import SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS
 from gaiastate.data_prep.tables import FileBytes, TableSource, is_path, read_chunks
+from gaiastate.data_prep.tap import query_astrometry
 from gaiastate.errors import InputError
 from gaiastate.files import atomic_path
 from gaiastate.progress import progress_bar
@@ -32,7 +31,6 @@ BULK_URL = "https://cdn.gea.esac.esa.int/Gaia"
 ARCHIVE_URL = "https://gea.esac.esa.int"
 FORMAT_VERSION = 1
 IDS_PER_DATALINK_REQUEST = 500  # the service takes 5,000, but large requests often fail
-IDS_PER_QUERY = 1000  # a synchronous query returns 2,000 rows at most
 
 _BULK_FOLDERS = {"dr2": "gdr2/light_curves/csv", "dr3": "gdr3/Photometry/epoch_photometry"}
 _CHECKSUM_LINE = re.compile(r"^([0-9a-f]{32})\s+\*?(?:\./)?(\w[\w.-]*\.csv\.gz)\s*$", re.MULTILINE)
@@ -95,10 +93,8 @@ def fetch(
             _claim(folder, release)
             curves.mkdir(exist_ok=True)
             if wanted is None:
-                files, unseen = (
-                    _fetch_bulk(f"{bulk_url}/{_BULK_FOLDERS[release]}", sample, curves),
-                    _union([]),
-                )
+                files = _fetch_bulk(f"{bulk_url}/{_BULK_FOLDERS[release]}", sample, curves)
+                unseen = _union([])
             else:
                 files, unseen = _fetch_by_id(archive_url, release, wanted, curves)
             unplaced = _fetch_astrometry(archive_url, release, files if astrometry else [], sources)
@@ -211,39 +207,17 @@ def _fetch_by_id(url: str, release: str, ids: Ids, folder: Path) -> tuple[list[P
     return files, np.setdiff1d(ids, _union(returned))
 
 
-def _parse_astrometry(asked: Ids, answer: bytes) -> pd.DataFrame:
-    parts = []
-    for chunk in read_chunks(
-        FileBytes("the answer", answer), dict.fromkeys(("source_id", *STAR_COLUMNS), ())
-    ):
-        chunk.require("a source table", ["source_id"], ["ra"], ["dec"])
-        ids = chunk.ids("source_id", SOURCE_ID_SPARE_BITS)
-        chunk.refuse(~np.isin(ids, asked), "source_id", "was not asked for")
-        parts.append(
-            pd.DataFrame({"source_id": ids} | {column: chunk.floats(column) for column in STAR_COLUMNS})
-        )
-    return pd.concat(parts)
-
-
 def _fetch_astrometry(url: str, release: str, files: list[Path], folder: Path) -> Ids:
     """Write one source table for each file of light curves, and return the ids that have no row."""
     if not files:
         return _union([])
-    select = f"SELECT source_id, {', '.join(STAR_COLUMNS)} FROM gaia{release}.gaia_source WHERE source_id IN"
     missing = []
     with progress_bar("Downloading astrometry", len(files)) as advance:
         for file in files:
             path = folder / f"{file.name.partition('.')[0]}.parquet"
             if not path.exists():
-                ids, parts = _ids_in(file), []
-                for batch in _batches(ids, IDS_PER_QUERY):
-                    query = f"{select} ({','.join(map(str, batch))})"
-                    form = {"REQUEST": "doQuery", "LANG": "ADQL", "FORMAT": "csv", "QUERY": query}
-                    parts.append(
-                        request(f"{url}/tap-server/tap/sync", form, partial(_parse_astrometry, batch))
-                    )
                 # A star that the archive omits keeps an empty row, so a later call need not ask again.
-                table = pd.DataFrame({"source_id": ids}).merge(pd.concat(parts), how="left", on="source_id")
+                table = query_astrometry(f"{url}/tap-server/tap", release, _ids_in(file))
                 with atomic_path(path) as temporary:
                     table.to_parquet(temporary, index=False)
             for chunk in read_chunks(path, {"source_id": (), "ra": ()}):
