@@ -21,21 +21,29 @@ from gaiastate.models.options import MODELS
 from gaiastate.models.survey import CELL_DAYS, arrange
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
+START, PULL = np.tile([1.2, -0.9, 0.0], (19, 1)), 0.1
 
 
-def optimum(flags, cell_days, start):
-    """Newton's method on all bins at once, with a weak pull to `start`; the parameters and their sds."""
-    counts, at = Latent(arrange(flags, MODELS["hierarchical"], cell_days)).counts, start.copy()
-    for _ in range(14):
+def optimum(flags, cell_days):
+    """Newton's method on all bins at once, with a weak pull to START; the parameters and their sds."""
+    counts, at = Latent(arrange(flags, MODELS["hierarchical"], cell_days)).counts, START.copy()
+    for _ in range(100):
         gradient = filter_cells(counts, at).gradient
         bend = (
             np.stack([gradient - filter_cells(counts, at + 0.02 * e).gradient for e in np.eye(3)], 1) / 0.02
         )
-        sizes, vectors = np.linalg.eigh((bend + bend.mT) / 2)
-        covariance = (vectors / (np.abs(sizes) + 0.1)[:, None]) @ vectors.mT
-        step = (covariance @ (gradient - 0.1 * (at - start))[..., None])[..., 0]
+        sizes, vectors = np.linalg.eigh((bend + bend.mT) / 2 + PULL * np.eye(3))
+        covariance = (vectors / np.maximum(np.abs(sizes), PULL)[:, None]) @ vectors.mT
+        step = (covariance @ (gradient - PULL * (at - START))[..., None])[..., 0]
         at += step / np.maximum(1, 2 * np.abs(step).max(axis=1, keepdims=True))
-    return at, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        if np.all(np.abs(step / sd)[well_filled(flags)] < 0.002):
+            return at, sd
+    raise SystemExit("Newton's method did not converge")
+
+
+def well_filled(flags):
+    return np.flatnonzero(np.bincount(flags.mag_bin) > 20_000)
 
 
 def main():
@@ -46,9 +54,9 @@ def main():
             flags = read_flags(RunFolder(run))
         rates = switching_rates(5.0, 0.1, continuous=True)
         flags = flags.select(~viterbi(flags.t, flags.detected, np.full(len(flags.t), 0.75), rates))
-        ours, sd = optimum(flags, CELL_DAYS, np.tile([1.2, -0.9, 0.0], (19, 1)))
-        fine, _ = optimum(flags, CELL_DAYS / 6, ours)
-        for b in np.flatnonzero(np.bincount(flags.mag_bin) > 20_000):
+        ours, sd = optimum(flags, CELL_DAYS)
+        fine, _ = optimum(flags, CELL_DAYS / 6)
+        for b in well_filled(flags):
             change = abs(ndtr(ours[b, 0]) - ndtr(fine[b, 0]))
             worst = max(worst, change)
             print(

@@ -1,9 +1,13 @@
 """The probit filters against a filter on a fine grid, which makes no Gaussian approximation."""
 
+from itertools import product
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numba import njit
 from scipy import special, stats
 
@@ -12,6 +16,8 @@ from gaiastate.models.efficiency_cells import Counts, draw_paths, filter_cells
 from gaiastate.models.efficiency_op import efficiency_likelihood
 from gaiastate.models.efficiency_recursion import efficiency_log_likelihood, smooth_efficiency
 from gaiastate.models.efficiency_surrogate import fit_surrogate
+
+seeded = settings(derandomize=True, deadline=None, database=None)
 
 
 def grid_smoother(grid, first, dt, hits, misses, mean, sd, timescale):
@@ -81,6 +87,25 @@ def test_cell_filter_and_its_draws_are_near_the_grid_filter(rate, sd, error):
     assert np.sqrt(np.mean((x.mean(axis=1) - mean) ** 2 / variance)) < 0.06
     assert np.sqrt(np.mean((x.var(axis=1) / variance - 1) ** 2)) < 0.2 * sd
     np.testing.assert_allclose(miss, special.ndtr(-x), rtol=2e-4, atol=1e-15)
+
+
+@seeded
+@given(st.lists(st.floats(0, 5), min_size=1, max_size=6), st.floats(0.01, 100), st.floats(0.01, 9))
+def test_plain_filter_gives_all_outcomes_a_total_probability_of_one(dt, timescale, variance):
+    t, outcomes = np.cumsum(dt), np.array(list(product([False, True], repeat=len(dt))))
+    logs = [efficiency_log_likelihood(t, detected, outcomes[0], timescale, variance) for detected in outcomes]
+    assert np.exp(logs).sum() == pytest.approx(1)
+
+
+@seeded
+@given(st.integers(0, 300), st.integers(0, 300), st.floats(-2.5, 2.5), st.floats(0.05, 1))
+def test_any_one_cell_equals_its_integral(hits, misses, level, sd):
+    counts = Counts(*(np.full((1, lanes.WIDTH), n, dtype="f4") for n in (hits, misses)), 0.02)
+    x = np.linspace(-12, 12, 48001)
+    logs = hits * special.log_ndtr(x) + misses * special.log_ndtr(-x)
+    exact = special.logsumexp(logs + stats.norm.logpdf(x, level * np.hypot(1, sd), sd), b=x[1] - x[0])
+    ours = filter_cells(counts, np.array([[level, np.log(sd), 0.0]])).log_likelihood[0]
+    assert ours == pytest.approx(exact, abs=0.05)
 
 
 def test_draws_without_data_have_the_prior_correlation():

@@ -6,6 +6,8 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from gaiastate.models.gap_recursion import gap_log_likelihood, smooth_gaps, switching_rates, viterbi
@@ -30,11 +32,11 @@ def transition(dt, continuous, q=Q, r=R):
     return np.array([[1 - begin, begin], [end, 1 - end]])
 
 
-def every_path(t, detected, efficiency, continuous):
+def every_path(t, detected, efficiency, continuous, q=Q, r=R):
     paths = np.array(list(product([0, 1], repeat=len(t))))
-    weight = transition(1e3, continuous)[0, paths[:, 0]]
+    weight = transition(1e3 * max(q, r), continuous, q, r)[0, paths[:, 0]]
     for i, dt in enumerate(np.diff(t)):
-        weight = weight * transition(dt, continuous)[paths[:, i], paths[:, i + 1]]
+        weight = weight * transition(dt, continuous, q, r)[paths[:, i], paths[:, i + 1]]
     chance = (1 - paths) * efficiency
     return paths.astype(bool), weight * np.where(detected, chance, 1 - chance).prod(axis=1)
 
@@ -69,6 +71,28 @@ def test_recursions_equal_every_path(seed, continuous):
     assert gap_log_likelihood(*data, rates) == pytest.approx(np.log(weight.sum()), abs=1e-11)
     np.testing.assert_allclose(smooth_gaps(*data, rates), weight @ paths / weight.sum(), atol=1e-11)
     np.testing.assert_array_equal(viterbi(*data, rates), paths[weight.argmax()])
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(
+        st.tuples(st.just(0.0) | st.floats(1e-6, 30), st.booleans(), st.floats(0.001, 0.999)),
+        min_size=1,
+        max_size=9,
+    ),
+    st.floats(0.01, 100),
+    st.floats(0.01, 100),
+    st.booleans(),
+)
+def test_any_short_chain_equals_every_path(scan, flags, q, r, continuous):
+    dt, detected, efficiency = map(np.array, zip(*flags, strict=True))
+    data, rates = (np.cumsum(dt), detected, efficiency), switching_rates(q, r, continuous)
+    paths, weight = every_path(*data, continuous, q, r)
+    assert gap_log_likelihood(*data, rates) == pytest.approx(np.log(weight.sum()), abs=1e-7)
+    interpolation = 4e-8 * max(q / r, r / q) * len(flags)  # as docs/models.md states it
+    assert scanned(scan, *data, rates)[0] == pytest.approx(np.log(weight.sum()), abs=interpolation)
+    np.testing.assert_allclose(smooth_gaps(*data, rates), weight @ paths / weight.sum(), atol=1e-7)
+    assert weight[(paths == viterbi(*data, rates)).all(axis=1)] == pytest.approx(weight.max())
 
 
 @pytest.mark.parametrize("continuous", [False, True])
