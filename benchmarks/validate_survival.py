@@ -1,8 +1,10 @@
-"""Does `gaiastate run` survive kills, a full disk and a dead Dask worker? On a small simulated survey."""
+"""Does `gaiastate run` survive kills, a full disk and a dead Dask worker? On a small simulated survey.
+
+The disk is a small tmpfs in a mount namespace of this script's own, so it needs Linux and `unshare`.
+"""
 
 import os
 import random
-import resource
 import signal
 import subprocess
 import sys
@@ -10,22 +12,48 @@ import tempfile
 import time
 from pathlib import Path
 
-from distributed import Client, LocalCluster
+import numpy as np
+from distributed import Client
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import gaiastate
-from tests.runs import COMMAND, assert_same_results, finished_stages, run_arguments
+from tests.runs import COMMAND, assert_same_results, finished_stages, local_cluster, run_arguments
+
+PHASES = ("detections", "flags", "attitude", "flags again", "baseline", "posterior", "report")
+FILES = ("[ds]*.parquet", "flags.parquet", "attitude*", "*ml*", "posterior.nc", "*.png", "*.html")  # in turn
 
 
-def start(survey, run, *extra, **options):
+def phase(run):
+    """The index in PHASES of the first work that is not finished."""
+    stages = finished_stages(run)
+    again = "flags" in stages and len(stages["flags"]["after"]) > 1
+    return 3 if "attitude-guided-posterior" in stages and not again else len(stages) + again
+
+
+def start(survey, run, *extra):
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([*COMMAND, *run_arguments(survey, run), *extra], **pipes, **options)
+    return subprocess.Popen([*COMMAND, *run_arguments(survey, run), *extra], **pipes)
+
+
+def wait_for(process, run, wanted):
+    while phase(run) < wanted and process.poll() is None:
+        time.sleep(0.01)
 
 
 def finish(process):
     errors = process.communicate()[1]
     assert process.returncode == 0, errors
+
+
+def timed_run(survey, run):
+    """The seconds that each phase of an undisturbed run takes."""
+    process, times = start(survey, run), []
+    for index in range(len(PHASES) + 1):
+        wait_for(process, run, index)
+        times.append(time.monotonic())
+    finish(process)
+    return np.diff(times)
 
 
 def assert_nothing_lost(before, run):
@@ -38,58 +66,75 @@ def assert_nothing_lost(before, run):
 
 
 def kills(survey, run, seconds):
-    rng, before, killed = random.Random(0), {}, 0
-    while killed < 10:
-        process = start(survey, run)
-        time.sleep(rng.uniform(0, seconds * (killed + 3) / 25))
-        process.kill()
-        process.communicate()
-        killed += process.returncode == -signal.SIGKILL
+    """Ten kills: one at a random moment of each phase, and three of any, weighted by their lengths."""
+    rng, before, struck = random.Random(0), {}, set()
+    for wanted in sorted([*range(len(PHASES)), *rng.choices(range(len(PHASES)), seconds, k=3)]):
+        while True:
+            process = start(survey, run)
+            wait_for(process, run, wanted)
+            time.sleep(delay := rng.uniform(0, seconds[wanted]))
+            process.kill()
+            process.communicate()
+            if process.returncode == -signal.SIGKILL:
+                break
         before = assert_nothing_lost(before, run)
-        print(f"  kill {killed}: finished {', '.join(before) or 'nothing'}", flush=True)
+        struck.add(PHASES[phase(run)])
+        print(f"  killed after {delay:4.1f} s, with this unfinished: {PHASES[phase(run)]}", flush=True)
+    assert {"detections", "attitude", "posterior", "report"} <= struck
     finish(start(survey, run))
 
 
 def full_disk(survey, run, reference):
-    """No file may grow past a limit, which is raised so that each large file fails in turn."""
-    before = {}
-    sizes = sorted(path.stat().st_size for path in reference.iterdir() if path.suffix in (".nc", ".parquet"))
-    for limit in (sizes[0] - 1, sizes[len(sizes) // 2] - 1, sizes[-1] - 1):
-        limited = lambda limit=limit: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))  # noqa: E731
-        process = start(survey, run, preexec_fn=limited)
+    """The disk grows so that it fills halfway through each group of files in turn."""
+    subprocess.run(["mount", "-t", "tmpfs", "tmpfs", run.parent], check=True)
+
+    def resize(size):
+        subprocess.run(["mount", "-o", f"remount,size={size}", run.parent], check=True)
+
+    before, sizes = {}, np.array([sum(p.stat().st_size for p in reference.glob(group)) for group in FILES])
+    for size in (4096, *(np.cumsum(sizes) - sizes // 2)):
+        resize(size)
+        process = start(survey, run)
         errors = process.communicate()[1]
-        assert process.returncode == 1 and "Traceback" not in errors, errors
+        assert process.returncode == 1 and "No space left" in errors and "Traceback" not in errors, errors
         before = assert_nothing_lost(before, run)
-        print(f"  {limit:,} bytes: {errors.splitlines()[-1].replace(str(run), 'RUN')}", flush=True)
+        assert not [*run.glob(".partial*"), *run.glob(".scratch")]
+        print(f"  {size:9,} bytes: {errors.splitlines()[-1].replace(str(run), 'RUN')}", flush=True)
+    resize(2 * sizes.sum())
     finish(start(survey, run))
 
 
 def dead_worker(survey, run):
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster) as client,
-    ):
-        process, pids = start(survey, run, "--scheduler", cluster.scheduler_address), client.run(os.getpid)
-        busy = []
-        while not busy and process.poll() is None:
-            time.sleep(0.05)
-            if "fit-paper-ml" in finished_stages(run):
-                busy = [worker for worker, tasks in client.processing().items() if tasks]
-        os.kill(pids[busy[0]], signal.SIGKILL)
+    """A busy worker is killed during the attitude, and another during the posterior."""
+    with local_cluster(2) as cluster, Client(cluster) as client:
+        process = start(survey, run, "--scheduler", cluster.scheduler_address)
+        for name in ("attitude", "posterior"):
+            wait_for(process, run, PHASES.index(name))
+            pids, busy = client.run(os.getpid), []
+            while not busy and process.poll() is None:
+                busy = [worker for worker, tasks in client.processing().items() if tasks and worker in pids]
+            os.kill(pids[busy[0]], signal.SIGKILL)
+            print(f"  killed a busy worker during the {PHASES[phase(run)]}", flush=True)
         finish(process)
 
 
-def main():
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        survey, reference = gaiastate.simulate(folder / "sky", stars=3000, days=60), folder / "reference"
-        finish(start(survey, reference))
-        seconds = min(40, sum(stage["seconds"] for stage in finished_stages(reference).values()))
-        for check, *arguments in ((kills, seconds), (full_disk, reference), (dead_worker,)):
-            check(survey, folder / check.__name__, *arguments)
-            assert_same_results(folder / check.__name__, reference)
-            print(f"{check.__name__}: nothing finished was lost, and the result is the same", flush=True)
+def main(folder):
+    survey, reference = gaiastate.simulate(folder / "sky", stars=3000, days=60), folder / "reference"
+    finish(start(survey, reference))  # also fills the compilers' caches
+    seconds = timed_run(survey, folder / "timed")
+    for check, *arguments in ((kills, seconds), (full_disk, reference), (dead_worker,)):
+        run = folder / check.__name__ / "run"
+        run.parent.mkdir()
+        check(survey, run, *arguments)
+        assert_same_results(run, reference)
+        print(f"{check.__name__}: nothing finished was lost, and the result is the same", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:]:
+        main(Path(sys.argv[1]))
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            sys.exit(
+                subprocess.call(["unshare", "--map-root-user", "--mount", sys.executable, __file__, scratch])
+            )

@@ -19,6 +19,7 @@ import numpy as np
 import gaiastate
 from gaiastate.files import atomic_path
 from gaiastate.fits.fit import open_state
+from gaiastate.fits.netcdf import netcdf_bytes
 from gaiastate.fits.run_folder import RunFolder, fingerprint
 from gaiastate.fits.state import State
 from gaiastate.fits.state_file import read_state, state_tree
@@ -97,7 +98,7 @@ def main() -> None:
         state = fitted(data, options.run)
     if not (state.attrs["converged"] or options.allow_unconverged):
         sys.exit(f"the fit has not converged: {state.attrs['problems']}")
-    content = state_tree(compact(state)).to_netcdf(engine="h5netcdf")
+    content = netcdf_bytes(state_tree(compact(state)))
     if len(content) >= MOST_BYTES:
         sys.exit(f"the file would take {len(content):,} bytes; the limit is {MOST_BYTES:,}")
     with atomic_path(options.output) as temporary:

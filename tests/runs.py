@@ -5,8 +5,16 @@ import sys
 
 import pandas as pd
 import xarray as xr
+from distributed import LocalCluster
 
 COMMAND = [sys.executable, "-m", "gaiastate"]
+
+
+def local_cluster(workers, threads=1):
+    """A Dask cluster of separate processes, on loopback."""
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=threads, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
 
 
 def run_arguments(survey, run):

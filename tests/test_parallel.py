@@ -5,10 +5,10 @@ import signal
 from functools import partial
 
 import pytest
-from distributed import LocalCluster
 
 from gaiastate import InputError, parallel, use_scheduler
 from gaiastate.parallel import map_tasks
+from tests.runs import local_cluster
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -20,7 +20,7 @@ LOOPBACK = {
 
 @pytest.fixture(scope="module")
 def cluster():
-    with LocalCluster(n_workers=2, **LOOPBACK) as cluster:
+    with local_cluster(2) as cluster:
         yield cluster
 
 
@@ -52,7 +52,7 @@ def test_a_worker_with_another_version_is_refused(monkeypatch):
     client = os.getpid()
     monkeypatch.setattr(parallel, "version", lambda _: f"1.{int(os.getpid() == client)}")
     with (
-        LocalCluster(n_workers=1, **LOOPBACK) as cluster,
+        local_cluster(1) as cluster,
         pytest.raises(InputError, match=r"has gaiastate 1\.0; install version 1\.1"),
         use_scheduler(cluster.scheduler_address),
     ):
@@ -65,7 +65,7 @@ def test_a_lost_scheduler_gets_one_message():
         cluster.close()
 
     with (
-        LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+        local_cluster(0) as cluster,
         use_scheduler(cluster.scheduler_address),
         pytest.raises(InputError, match="scheduler went away"),
     ):

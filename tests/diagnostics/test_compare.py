@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from gaiastate import use_scheduler
 from gaiastate.diagnostics.compare import comparison_table
 from gaiastate.diagnostics.cross_validation import cross_validate, ladder
 from gaiastate.diagnostics.folds import split
 from gaiastate.models.options import MODELS
+from tests.runs import local_cluster
 from tests.synthetic import draw_flags, off_at
 
 
@@ -45,6 +47,15 @@ def test_a_clusters_own_flags_never_reach_its_prediction(scheme):
     flags, cluster, lone = flags.select(keep), cluster[keep], keep[:lone].sum()
     hit, miss = (scores(np.where(folds.fold[cluster] == 0, value, flags.detected)) for value in (True, False))
     assert np.exp(hit[cluster[lone]]) + np.exp(miss[cluster[lone]]) == pytest.approx(1)
+
+
+def test_folds_score_the_same_on_a_cluster():
+    flags = draw_flags(np.random.default_rng(2), [1500] * 2, 8, 4.0, 0.1, 1.0, 0.4, 1.0)[0]
+    arguments = flags, {"baseline": None, "hierarchical": MODELS["hierarchical"]}, split(flags, "stars", 2, 0)
+    local = cross_validate(*arguments)
+    with local_cluster(1, threads=2) as cluster, use_scheduler(cluster.scheduler_address):
+        xr.testing.assert_identical(cross_validate(*arguments), local)
+        assert cluster.scheduler.n_tasks == 4
 
 
 def test_errors_come_from_the_scatter_between_clusters():

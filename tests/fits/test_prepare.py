@@ -21,6 +21,7 @@ from gaiastate.parallel import use_scheduler
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.pointing import commanded
 from gaiastate.spacecraft.transits import find_transits
+from tests.runs import local_cluster
 
 TABLES = ("detections", "sources", "flags")
 TIMES_ONLY = ["source_id", "g_transit_time", "g_transit_mag"]
@@ -117,9 +118,7 @@ def test_the_result_ignores_order_splitting_repeats_and_format(
 
 
 def test_a_dask_cluster_of_separate_processes_gives_the_same_tables(made, run, tmp_path, small_batches):
-    distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1"}
-    with distributed.LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster:
+    with local_cluster(2) as cluster:
         with use_scheduler(cluster.scheduler_address):
             prepare(made.light_curves, tmp_path, sources=made.sources)
         ran = {

@@ -1,6 +1,7 @@
 """The commands end to end on a small simulated survey: finished, resumed, killed, and on a cluster."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,14 +11,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.table import Table
-from distributed import LocalCluster
 
 import gaiastate
 from gaiastate.fits.fit import open_state
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.fits.run_folder import RunFolder
 from gaiastate.products.pipeline import score_gaps
-from tests.runs import COMMAND, assert_same_results, finished_stages, run_arguments
+from tests.runs import COMMAND, assert_same_results, finished_stages, local_cluster, run_arguments
 
 pytestmark = pytest.mark.filterwarnings("ignore::gaiastate.ConvergenceWarning")
 
@@ -78,10 +78,18 @@ def test_a_killed_run_resumes_on_a_cluster_with_the_same_result(survey, finished
         process.kill()
     assert process.returncode == -signal.SIGKILL
     kept = finished_stages(run)["detections"]
-    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
+    with local_cluster(1, threads=2) as cluster:
         resumed = command(*run_arguments(survey, run), "--scheduler", cluster.scheduler_address)
     assert resumed.returncode == 0, resumed.stderr
     assert finished_stages(run)["detections"] == kept
+    assert_same_results(run, finished[0])
+
+
+def test_deleted_tables_are_restored_without_fitting_again(survey, finished, tmp_path):
+    run = shutil.copytree(finished[0], tmp_path / "run")
+    for name in ("detections.parquet", "flags.parquet"):
+        (run / name).unlink()
+    gaiastate.prepare(survey.light_curves, run, sources=survey.sources)
     assert_same_results(run, finished[0])
 
 

@@ -9,10 +9,14 @@ from rich.console import Console
 
 import gaiastate
 from gaiastate.cli import attitude, compare, export, fetch, fit, predict, prepare, report, run, simulate
+from gaiastate.cli.caches import writable_caches
 from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.progress import show_progress
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+# Rich's help tables would cut the names of options short in 80 columns.
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -30,20 +34,21 @@ def _root(
     """Where Gaia pointed, when it took no data, and how likely each transit was to be detected."""
 
 
-app.command(context_settings=predict.CONTEXT)(predict.predict)
-for _command in (
-    run.demo,
-    run.run,
-    prepare.prepare,
-    fit.fit,
-    compare.compare,
-    attitude.attitude,
-    report.report,
-    export.export,
-    simulate.simulate,
-    fetch.fetch,
+for _command, _summary in (
+    (predict.predict, "List a star's transits and their chances of a detection."),
+    (run.demo, "Fit a simulated survey, and score the gaps found."),
+    (run.run, "Go from light curves to the posterior and the report."),
+    (prepare.prepare, "Turn light curves into detection flags."),
+    (fit.fit, "Fit gaps and detection efficiencies."),
+    (compare.compare, "Score the models on held-out data."),
+    (attitude.attitude, "Infer where Gaia pointed."),
+    (report.report, "Write a run's report."),
+    (export.export, "Write the efficiency or the attitude for other programs."),
+    (simulate.simulate, "Make light curves whose truth is known."),
+    (fetch.fetch, "Download light curves and astrometry from ESA."),
 ):
-    app.command()(_command)
+    _settings = predict.CONTEXT if _command is predict.predict else None
+    app.command(short_help=_summary, context_settings=_settings)(_command)
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -56,9 +61,11 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 def main() -> None:
     """Run the command line, turning bad input into one message and exit status 1."""
     try:
-        with show_progress(), warnings.catch_warnings():
+        with writable_caches(), show_progress(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             app()
     except InputError as error:
         print(f"gaiastate: {error}", file=sys.stderr)
         sys.exit(1)
+    except MemoryError:
+        sys.exit("gaiastate: out of memory. Finished stages are kept; use fewer stars or a larger machine")

@@ -13,13 +13,17 @@ def compare(
     run: Run,
     model: Annotated[
         list[str] | None,
-        typer.Option(help="baseline, paper, hierarchical or full; repeat it. By default, all."),
+        typer.Option(
+            metavar="NAME", help="baseline, paper, hierarchical or full; repeat it. By default, all."
+        ),
     ] = None,
     ladder: Annotated[
         bool, typer.Option("--ladder", help="Climb from paper to full, an option at a time.")
     ] = False,
-    held_out: Annotated[list[str] | None, typer.Option(help="stars or time. By default, both.")] = None,
-    folds: Annotated[int, typer.Option(min=2)] = 5,
+    held_out: Annotated[
+        list[str] | None, typer.Option(metavar="stars|time", help="By default, both.")
+    ] = None,
+    folds: Annotated[int, typer.Option(min=2, help="Each model is fitted this many times.")] = 5,
     seed: Seed = 0,
     count_rejected: CountRejected = True,
     overwrite: Overwrite = False,

@@ -9,7 +9,7 @@ from gaiastate.cli.options import Overwrite, Run, Scheduler, Seed
 from gaiastate.parallel import use_scheduler
 
 Model = Annotated[
-    str | None, typer.Option(help="paper, hierarchical or full (the default).", show_default=False)
+    str | None, typer.Option(metavar="paper|hierarchical|full", help="By default, full.", show_default=False)
 ]
 Draws = Annotated[int | None, typer.Option(min=1, help="Draws per chain; by default, until convergence.")]
 CountRejected = Annotated[

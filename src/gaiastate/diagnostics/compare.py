@@ -11,7 +11,7 @@ import xarray as xr
 from arviz_stats.utils import ELPDDataLOOKFold
 
 from gaiastate.errors import InputError
-from gaiastate.fits.netcdf import read_netcdf, write_netcdf
+from gaiastate.fits.netcdf import netcdf_bytes, read_netcdf
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.fits.run_folder import RunFolder
 from gaiastate.models.options import MODELS, ModelOptions, model_options
@@ -67,7 +67,7 @@ def compare(
         scores = {p.scheme: cross_validation.cross_validate(flags, chosen, p, seed, repoint) for p in splits}
         tree = xr.DataTree.from_dict(scores)
         tree.attrs["format_version"] = FORMAT_VERSION
-        write_netcdf(tree, scratch / f"{name}.nc")
+        (scratch / f"{name}.nc").write_bytes(netcdf_bytes(tree))
         return {scheme: comparison_table(part)["log_loss"].to_dict() for scheme, part in scores.items()}
 
     name = "ladder" if ladder else "comparison"

@@ -30,7 +30,7 @@ from gaiastate.fits.attitude_store import (
     save_departure,
     stage_name,
 )
-from gaiastate.fits.netcdf import read_netcdf, write_netcdf
+from gaiastate.fits.netcdf import netcdf_bytes, read_netcdf
 from gaiastate.fits.run_folder import RunFolder
 from gaiastate.models.attitude.interface import AttitudeModel, Smoothed
 from gaiastate.models.attitude.observations import Observations
@@ -74,7 +74,8 @@ def fit_attitude(
             t = output_times(data.seen)
             smoothed = smooth(chosen, data.seen, t, numbers, fit.coordinates)
         result = summarise(data, chosen, fit, smoothed, t) | {"model": model, "method": method, "stage": name}
-        write_netcdf(fit_tree(data, chosen, numbers, fit, smoothed, t, result), scratch / f"{name}.nc")
+        tree = fit_tree(data, chosen, numbers, fit, smoothed, t, result)
+        (scratch / f"{name}.nc").write_bytes(netcdf_bytes(tree))
         save_departure(scratch / f"{name}.npz", t, safe_angles(data, smoothed, t))
         return result
 

@@ -120,12 +120,12 @@ def _maximise(folder: RunFolder, count_rejected: bool) -> "xr.DataTree":
 
 def _write(tree: "xr.DataTree", folder: Path, suffix: str) -> dict[str, Any]:
     from gaiastate.fits.gap_table import gap_table
-    from gaiastate.fits.netcdf import write_netcdf
+    from gaiastate.fits.netcdf import netcdf_bytes
 
     method = tree.attrs["method"]
     file, gap_file = f"{method}{suffix}.nc", f"gaps{suffix}{'-ml' if method == 'ml' else ''}.ecsv"
     with progress_bar(f"Writing {file}"):
-        write_netcdf(tree, folder / file)
+        (folder / file).write_bytes(netcdf_bytes(tree))
     state = read_state(folder / file)
     result = dict(state.attrs) | {"converged": bool(state.attrs["converged"])}
     gaps = gap_table(state.outages[0])

@@ -1,6 +1,6 @@
-"""A run's netCDF files, written and read whole or by group."""
+"""Writing netCDF files, and reading a run's."""
 
-from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -8,9 +8,10 @@ from gaiastate.errors import InputError
 from gaiastate.fits.run_folder import RunFolder
 
 
-def write_netcdf(tree: xr.DataTree, path: Path) -> None:
-    """Write through memory, as HDF5 does not fail cleanly on a full disk."""
-    path.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+def netcdf_bytes(data: xr.DataTree | xr.Dataset, **options: Any) -> bytes:
+    """A file's contents. Files are written through memory, as HDF5 does not fail cleanly on a full disk."""
+    # A copy: if a traceback keeps xarray's view of its buffer, Python crashes on exit.
+    return bytes(data.to_netcdf(engine="h5netcdf", **options))
 
 
 def read_netcdf(folder: RunFolder, name: str, made_by: str, *groups: str) -> xr.DataTree:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -42,6 +42,13 @@ _VERSION_KEY = b"gaiastate_format_version"
 _NOISY = ("transit_id", "t_gaia", "time", "zeta", "row_offset", "mag", "mag_error")  # do not compress
 
 
+class GivenPointing(NamedTuple):
+    """A user's pointing file, and the attitude in it."""
+
+    path: str | Path
+    pointing: Pointing
+
+
 def prepare(
     files: TableSource | Sequence[TableSource],
     run: str | Path,
@@ -68,7 +75,7 @@ def prepare(
     """
     inputs = _expand(files, leave_out=(run, sources, pointing))
     chosen = None if release is None else get_release(release)
-    given = None if pointing is None else read_pointing(pointing)
+    given = None if pointing is None else GivenPointing(pointing, read_pointing(pointing))
     options = {
         "files": _digest(inputs, catalogue=False),
         "sources": None if sources is None else _digest(_expand(sources), catalogue=True),
@@ -81,14 +88,18 @@ def prepare(
             options["release"] = old["options"]["release"]  # naming the inferred release changes nothing
         build = partial(_build_detections, inputs, sources, chosen)
         found = folder.stage("detections", build, options, overwrite=overwrite)
+        return found | prepare_flags(folder, given, overwrite)
 
-        used, attitude = run_pointing(folder.path) if given is None else (given, None)
-        after = ["detections", *([attitude] if attitude else [])]
-        options = {"pointing": None if pointing is None else _digest(_expand(pointing), catalogue=False)}
-        name = str(pointing or attitude or "the commanded law")
-        build = partial(_build_flags, folder, used, name, attitude is not None)
-        replace = overwrite or _only_attitude_is_new(folder, options, after)
-        return found | folder.stage("flags", build, options, after, overwrite=replace)
+
+def prepare_flags(folder: RunFolder, given: GivenPointing | None, overwrite: bool) -> dict[str, Any]:
+    """The second stage alone: on a pointing file, or else the run's attitude or the commanded law."""
+    used, attitude = run_pointing(folder) if given is None else (given.pointing, None)
+    after = ["detections", *([attitude] if attitude else [])]
+    options = {"pointing": given and _digest(_expand(given.path), catalogue=False)}
+    name = str(given.path) if given else attitude or "the commanded law"
+    build = partial(_build_flags, folder, used, name, attitude is not None)
+    replace = overwrite or _only_attitude_is_new(folder, options, after)
+    return folder.stage("flags", build, options, after, overwrite=replace)
 
 
 def _expand(files: TableSource | Sequence[TableSource], leave_out: Sequence[Any] = ()) -> list[TableSource]:

@@ -86,7 +86,6 @@ def export(
         if kind == "ecsv":
             write_table(_quantile_tables(state, cells, meta), path, "ecsv")
             return
-        # Through memory, as HDF5 does not fail cleanly on a full disk.
         content = _netcdf(state, cells, meta) if kind == "netcdf" else _paper_layout(state, cells, span, meta)
         with atomic_path(path) as temporary:
             temporary.write_bytes(content)
@@ -136,14 +135,13 @@ def _quantile_tables(state: State, cells: np.ndarray, meta: dict[str, Any]) -> I
         yield labelled_table(columns | switches, meta)
 
 
-def _netcdf(state: State, cells: np.ndarray, meta: dict[str, Any]) -> Any:
+def _netcdf(state: State, cells: np.ndarray, meta: dict[str, Any]) -> bytes:
     import xarray as xr
 
-    t, bins, survival = (
-        state.cell_times[cells],
-        np.flatnonzero(state.constrained),
-        mean_survival(state, cells),
-    )
+    from gaiastate.fits.netcdf import netcdf_bytes
+
+    t, bins = state.cell_times[cells], np.flatnonzero(state.constrained)
+    survival = mean_survival(state, cells)
     levels = np.empty((len(bins), state.n_draws, len(t)), dtype=np.uint16)
     for plane, b in zip(levels, bins, strict=True):
         plane[:] = np.rint(
@@ -185,7 +183,7 @@ def _netcdf(state: State, cells: np.ndarray, meta: dict[str, Any]) -> Any:
         name: {"zlib": True, "complevel": 1, "chunksizes": (*[1] * (variable.ndim - 1), len(t))}
         for name, variable in dataset.items()
     }
-    return dataset.to_netcdf(engine="h5netcdf", encoding=encoding)
+    return netcdf_bytes(dataset, encoding=encoding)
 
 
 def _paper_layout(state: State, cells: np.ndarray, span: tuple[float, float], meta: dict[str, Any]) -> bytes:

@@ -1,7 +1,6 @@
 """From light curves to the report in one call, and the same on a simulated survey."""
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from gaiastate.errors import InputError
 from gaiastate.fits.attitude import can_fit_attitude, fit_attitude
 from gaiastate.fits.attitude_store import attitude_stages
 from gaiastate.fits.fit import fit
-from gaiastate.fits.prepare import prepare
+from gaiastate.fits.prepare import prepare, prepare_flags
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.fits.run_folder import RunFolder
 from gaiastate.models.options import DEFAULT_MODEL, model_options
@@ -54,14 +53,12 @@ def run(
         of the `report`.
     """
     model_options(model)
-    if isinstance(files, Iterator):
-        files = list(files)  # read twice
     folder = RunFolder(output)
-    make_flags = partial(
-        prepare, files, output, sources=sources, release=release, pointing=pointing, overwrite=overwrite
-    )
     with folder.locked(create=True):
-        results: dict[str, Any] = {"prepare": make_flags(), "attitude": None}
+        prepared = prepare(
+            files, output, sources=sources, release=release, pointing=pointing, overwrite=overwrite
+        )
+        results: dict[str, Any] = {"prepare": prepared, "attitude": None}
         if attitude and pointing is None and _attitude_fits_in(folder, overwrite):
             try:
                 results["attitude"] = fit_attitude(folder, seed=seed, overwrite=overwrite)
@@ -70,7 +67,8 @@ def run(
                     raise  # the disk, the cluster or the folder is at fault, not the data
                 say(f"Keeping the commanded law: {error}")
             else:
-                results["prepare"] = make_flags()
+                flags = prepare_flags(folder, None, overwrite)
+                results["prepare"] = folder.stages()["detections"]["result"] | flags
         results["baseline"] = fit(output, method="ml", count_rejected=count_rejected, overwrite=overwrite)
         results["posterior"] = fit(
             output, model=model, seed=seed, draws=draws, count_rejected=count_rejected, overwrite=overwrite
