@@ -5,6 +5,7 @@ The disk is a small tmpfs in a mount namespace of this script's own, so it needs
 
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -21,7 +22,6 @@ import gaiastate
 from tests.runs import COMMAND, assert_same_results, finished_stages, local_cluster, run_arguments
 
 PHASES = ("detections", "flags", "attitude", "flags again", "baseline", "posterior", "report")
-FILES = ("[ds]*.parquet", "flags.parquet", "attitude*", "*ml*", "posterior.nc", "*.png", "*.html")  # in turn
 
 
 def phase(run):
@@ -84,23 +84,29 @@ def kills(survey, run, seconds):
     finish(start(survey, run))
 
 
-def full_disk(survey, run, reference):
-    """The disk grows so that it fills halfway through each group of files in turn."""
-    subprocess.run(["mount", "-t", "tmpfs", "tmpfs", run.parent], check=True)
+def full_disk(survey, run):
+    """As each phase begins, the disk shrinks to leave it 16 kB."""
+    disk, before = run.parent, {}
+    subprocess.run(["mount", "-t", "tmpfs", "tmpfs", disk], check=True)
 
-    def resize(size):
-        subprocess.run(["mount", "-o", f"remount,size={size}", run.parent], check=True)
+    def leave_free(size):
+        subprocess.run(
+            ["mount", "-o", f"remount,size={shutil.disk_usage(disk).used + size}", disk], check=True
+        )
 
-    before, sizes = {}, np.array([sum(p.stat().st_size for p in reference.glob(group)) for group in FILES])
-    for size in (4096, *(np.cumsum(sizes) - sizes // 2)):
-        resize(size)
+    for index, name in enumerate(PHASES):
         process = start(survey, run)
+        wait_for(process, run, index)
+        process.send_signal(signal.SIGSTOP)
+        leave_free(16_000)
+        process.send_signal(signal.SIGCONT)
         errors = process.communicate()[1]
-        assert process.returncode == 1 and "No space left" in errors and "Traceback" not in errors, errors
+        assert process.returncode == 1 and "Traceback" not in errors, errors
+        assert errors.endswith("No space left on device\n") and phase(run) == index, errors
         before = assert_nothing_lost(before, run)
         assert not [*run.glob(".partial*"), *run.glob(".scratch")]
-        print(f"  {size:9,} bytes: {errors.splitlines()[-1].replace(str(run), 'RUN')}", flush=True)
-    resize(2 * sizes.sum())
+        print(f"  {name}: {errors.splitlines()[-1].replace(str(run), 'RUN')}", flush=True)
+        leave_free(10**8)
     finish(start(survey, run))
 
 
@@ -122,7 +128,7 @@ def main(folder):
     survey, reference = gaiastate.simulate(folder / "sky", stars=3000, days=60), folder / "reference"
     finish(start(survey, reference))  # also fills the compilers' caches
     seconds = timed_run(survey, folder / "timed")
-    for check, *arguments in ((kills, seconds), (full_disk, reference), (dead_worker,)):
+    for check, *arguments in ((kills, seconds), (full_disk,), (dead_worker,)):
         run = folder / check.__name__ / "run"
         run.parent.mkdir()
         check(survey, run, *arguments)
@@ -135,6 +141,5 @@ if __name__ == "__main__":
         main(Path(sys.argv[1]))
     else:
         with tempfile.TemporaryDirectory() as scratch:
-            sys.exit(
-                subprocess.call(["unshare", "--map-root-user", "--mount", sys.executable, __file__, scratch])
-            )
+            private = ["unshare", "--map-root-user", "--mount"]
+            sys.exit(subprocess.call([*private, sys.executable, __file__, scratch]))

@@ -71,6 +71,7 @@ def saved(tmp_path_factory):
         bytes,
         gzip.compress,
         bz2.compress,
+        lambda data: bz2.compress(data, 1),
         lambda b: zipped(**{"t.csv.gz": gzip.compress(b), "README.txt": "no"}),
     ],
 )

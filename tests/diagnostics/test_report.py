@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
@@ -199,8 +200,8 @@ def test_a_damaged_file_is_named_and_the_old_report_kept(run, page, tmp_path, fi
 
 
 def test_refuses_a_folder_in_use_or_no_run(run, tmp_path):
-    with RunFolder(run).locked(), pytest.raises(gaiastate.InputError, match="another gaiastate process"):
-        gaiastate.report(run)
+    with RunFolder(run).locked(), ThreadPoolExecutor(1) as other:
+        assert "another gaiastate process" in str(other.submit(gaiastate.report, run).exception())
     with pytest.raises(gaiastate.InputError, match="not a run folder"):
         gaiastate.report(tmp_path)
 

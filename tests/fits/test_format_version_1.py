@@ -45,3 +45,13 @@ def test_it_reports_predicts_and_exports(run, tmp_path):
     gaiastate.export(run, tmp_path / "draws.nc", format="netcdf")
     with xr.open_dataset(tmp_path / "draws.nc") as exported:
         assert exported.attrs["format_version"] >= 1
+
+
+def test_no_prediction_or_export_replaces_its_files(run):
+    before = {path.name: path.read_bytes() for path in run.iterdir()}
+    with pytest.raises(gaiastate.InputError, match=r"flags\.parquet: is one of a run's own files"):
+        gaiastate.write_table(gaiastate.predict(10, 20), run / "flags.parquet")
+    with pytest.raises(gaiastate.InputError, match=r"posterior\.nc: is one of a run's own files"):
+        gaiastate.export(None, run / "posterior.nc", "netcdf")
+    assert {path.name: path.read_bytes() for path in run.iterdir()} == before
+    assert gaiastate.write_table(gaiastate.predict(10, 20), run / "mine.parquet") > 0

@@ -127,9 +127,8 @@ def _refuse_mixed_bands(file: str, records: NDArray[np.void]) -> None:
     """A long table that lost its band column would pass BP and RP magnitudes off as G."""
     ordered = records[np.lexsort([records["transit_id"], records["source_id"]])]
     repeated = (np.diff(ordered["transit_id"]) == 0) & (np.diff(ordered["source_id"]) == 0)
-    if (repeated & (ordered["transit_id"][1:] > 0) & (np.abs(np.diff(ordered["mag"])) > 0.05)).sum() > len(
-        records
-    ) / 4:
+    differing = repeated & (ordered["transit_id"][1:] > 0) & (np.abs(np.diff(ordered["mag"])) > 0.05)
+    if differing.sum() > len(records) / 4:
         raise InputError(f"{file}: gives several magnitudes for each transit, but has no band column")
 
 

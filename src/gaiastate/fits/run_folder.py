@@ -190,6 +190,17 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     return changed + (["earlier stages"] if old["after"] != new["after"] else [])
 
 
+def protect_runs(output: str | Path) -> None:
+    """Refuse an output that would replace a file of any run."""
+    path = Path(output).resolve()
+    try:
+        stages = RunFolder(path.parent).stages()
+    except (InputError, OSError):
+        return
+    if path.name in (_SUMMARY, *(name for stage in stages.values() for name in stage["files"])):
+        raise InputError(f"{output}: is one of a run's own files; choose another name")
+
+
 def fingerprint(path: str | Path) -> dict[str, str]:
     """A file's name and content hash, for the options of a stage that reads it."""
     try:

@@ -19,7 +19,7 @@ from gaiastate.data_prep.magnitude_bins import BIN_EDGES, N_BINS
 from gaiastate.errors import InputError
 from gaiastate.files import atomic_path
 from gaiastate.fits.attitude_store import run_pointing, write_pointing
-from gaiastate.fits.run_folder import RunFolder
+from gaiastate.fits.run_folder import RunFolder, protect_runs
 from gaiastate.fits.state import State
 from gaiastate.models.crowding import crowding_class
 from gaiastate.models.flags import N_ROWS, Flags, site_index
@@ -65,8 +65,7 @@ def export(
     kind = format.strip().lower()
     if kind not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
-    if run is not None:
-        _protect_run(RunFolder(run), Path(path))
+    protect_runs(path)
     if kind == "pointing":
         _pointing(run, Path(path), start, end, step_seconds)
         return
@@ -104,12 +103,6 @@ def mean_survival(state: State, cells: np.ndarray) -> np.ndarray:
     return factor * np.array(
         [uncrowded.survival(flags._replace(mag_bin=zero + b)).mean() for b in range(N_BINS)]
     )
-
-
-def _protect_run(folder: RunFolder, path: Path) -> None:
-    own = ["summary.json", *(name for stage in folder.stages().values() for name in stage["files"])]
-    if path.resolve() in {(folder.path / name).resolve() for name in own}:
-        raise InputError(f"{path}: is one of the run's own files; choose another name")
 
 
 def _row_chains(state: State) -> list[int]:

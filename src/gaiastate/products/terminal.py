@@ -42,9 +42,8 @@ def count_line(counts: Table) -> str:
     row = counts[0]
     if np.isnan(row["n_mean"]):
         return ""
-    known = f"{row['n_transits'] - row['n_unknown']} crossings" + " of known probability" * bool(
-        row["n_unknown"]
-    )
+    known = f"{row['n_transits'] - row['n_unknown']} crossings"
+    known += " of known probability" if row["n_unknown"] else ""
     return (
         f"Expected detections: {row['n_mean']:.1f} of {known} "
         f"(90% interval {row['n_low']:.0f} to {row['n_high']:.0f}).\n"

@@ -19,6 +19,7 @@ from astropy.table import Column, Table
 
 from gaiastate.errors import InputError
 from gaiastate.files import atomic_path
+from gaiastate.fits.run_folder import protect_runs
 from gaiastate.products.gost import GOST_HEADER, gost_rows
 
 _ENDINGS = {
@@ -39,6 +40,7 @@ def write_table(tables: Table | Iterable[Table], path: str | Path, format: str |
         format: csv, ecsv, fits, parquet or gost; by default, from the ending. A further .gz compresses.
     """
     writer = _WRITERS[table_format(path, format)]
+    protect_runs(path)
     pieces = iter([tables] if isinstance(tables, Table) else tables)
     first = next(pieces, None)
     if first is None:
@@ -96,10 +98,8 @@ def _parquet(file: Any, first: Table, pieces: Iterator[Table]) -> int:
         field.with_metadata({"unit": str(column.unit or ""), "description": column.description or ""})
         for field, column in zip(_arrow(first[:0]).schema, first.itercols(), strict=True)
     ]
-    schema, count = (
-        pa.schema(fields, {"gaiastate": json.dumps(dict(first.meta)), **_astropy_header(first)}),
-        0,
-    )
+    schema = pa.schema(fields, {"gaiastate": json.dumps(dict(first.meta)), **_astropy_header(first)})
+    count = 0
     repeated = [field.name for field in fields if not pa.types.is_floating(field.type)] + ["ra", "dec"]
     with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=repeated) as writer:
         for piece in pieces:
