@@ -89,10 +89,9 @@ def full_disk(survey, run):
     disk, before = run.parent, {}
     subprocess.run(["mount", "-t", "tmpfs", "tmpfs", disk], check=True)
 
-    def leave_free(size):
-        subprocess.run(
-            ["mount", "-o", f"remount,size={shutil.disk_usage(disk).used + size}", disk], check=True
-        )
+    def leave_free(room):
+        size = shutil.disk_usage(disk).used + room
+        subprocess.run(["mount", "-o", f"remount,size={size}", disk], check=True)
 
     for index, name in enumerate(PHASES):
         process = start(survey, run)
