@@ -10,6 +10,7 @@ import resource
 import sys
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -34,6 +35,13 @@ def prepare(folder, stars):
 
 def posterior(folder, model):
     return gaiastate.fit(folder / "run", model=model)
+
+
+def fill_caches(folder):
+    prepare(folder, 1000)
+    with warnings.catch_warnings(action="ignore", category=gaiastate.ConvergenceWarning):
+        gaiastate.fit(folder / "run", model="hierarchical", draws=50)
+    return {}
 
 
 def recipe(folder):
@@ -112,7 +120,10 @@ def kernels(folder):
         ),
         "gap likelihood: scan as the sampler uses it, value and gradient": lambda: used(blocks.start[GAPS]),
         "gap path: plain smoother": lambda: smooth_gaps(*gap_data),
-        "gap path: draw over runs of misses": lambda: latent.draw_switches(lambda _: rates, rng),
+        "gap path: draw over every run of misses": lambda: latent.draw_switches(lambda _: rates, rng),
+        "gap path: draw as the sampler does it, in turns": lambda: latent.draw_switches(
+            lambda _: rates, rng, 0
+        ),
         "probit filter: plain Numba, value": lambda: [efficiency_log_likelihood(*b, 1.0, 1.0) for b in bins],
         "probit filter: cells in SIMD lanes, value and gradient": lambda: filter_cells(
             latent.counts, processes
@@ -133,7 +144,8 @@ def main():
         folder = Path(scratch)
         prepared = fresh(prepare, folder, stars)
         print(f"{prepared['flags']:,} simulated flags, prepared in {prepared['seconds']:.0f} s", flush=True)
-        fresh(kernels, folder)  # also fills the compilers' caches
+        fresh(kernels, folder)
+        fresh(fill_caches, folder / "small")
         ours = fresh(posterior, folder, "hierarchical")
         print(
             f"posterior: {ours['seconds']:.0f} s ({ours['cpu']:.0f} s CPU), {ours['gb']:.1f} GB, R-hat "

@@ -10,9 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
+from gaiastate.models import survey
 from gaiastate.models.gap_recursion import gap_log_likelihood, smooth_gaps, switching_rates, viterbi
 from gaiastate.models.gap_runs import draw_gaps, draw_states, find_runs, log_gap_odds
 from gaiastate.models.gap_scan import flip_states, gap_likelihood, lay_out
+from gaiastate.models.latent import Latent
+from gaiastate.models.options import MODELS
+from tests.synthetic import START, plain_flags
 
 Q, R = 0.7, 0.2
 
@@ -47,6 +51,12 @@ def scan():
     rates, data = pt.dvector(), pt.dmatrices("a", "b", "c", "d")
     value = gap_likelihood(tuple(rates[i] for i in range(4)), *data)
     return pytensor.function([rates, *data], [value, pytensor.grad(value, rates)])
+
+
+def drawn(runs, chance, rates, rng):
+    in_gap = np.ones(len(chance), dtype=bool)
+    draw_states(runs, chance, rates, rng, runs.indices(), in_gap)
+    return in_gap
 
 
 def laid_out(layout, chance):
@@ -125,7 +135,7 @@ def test_fixing_some_runs_sums_only_the_matching_paths(scan, seed):
     chance, rng = (1 - efficiency[runs.flag]).astype(np.float32), np.random.default_rng(seed)
     in_gap, weights = np.zeros(len(chance), dtype=bool), layout.weights.copy()
     for _ in range(5):
-        changed = np.flatnonzero(in_gap != draw_states(runs, chance, rates, rng))
+        changed = np.flatnonzero(in_gap != drawn(runs, chance, rates, rng))
         flip_states(runs, layout.free, weights, in_gap, changed)
     paths, weight = every_path(t, detected, efficiency, True)
     fixed = ~layout.free
@@ -140,10 +150,27 @@ def test_drawn_paths_have_the_right_joint_law(continuous):
     t, detected, efficiency = chain(2)
     runs, rates, rng = find_runs(t, detected), switching_rates(Q, R, continuous), np.random.default_rng(0)
     chance = (1 - efficiency[runs.flag]).astype(np.float32)
-    draws = np.array([draw_states(runs, chance, rates, rng) for _ in range(20000)], dtype=float)
+    draws = np.array([drawn(runs, chance, rates, rng) for _ in range(20000)], dtype=float)
     paths, weight = every_path(t, detected, efficiency, continuous)
     paths = paths[:, runs.flag].astype(float)
     np.testing.assert_allclose(draws.T @ draws / 20000, paths.T * weight @ paths / weight.sum(), atol=0.013)
+
+
+def test_runs_that_take_turns_keep_their_law_and_the_summed_ones_never_wait(monkeypatch):
+    for name, value in (("_FEW_MISSES", 0), ("_LEAST_LOG_ODDS", np.inf), ("_SCAN_ENTRIES", 20)):
+        monkeypatch.setattr(survey, name, value)
+    t, detected, _ = chain(1, 200, 20.0)
+    latent = Latent(survey.arrange(plain_flags(START + t, 0, detected), MODELS["hierarchical"]))
+    switch, rates, rng = latent.survey.switches[0], switching_rates(Q, R, True), np.random.default_rng(0)
+    summed = np.flatnonzero(switch.layout.free[switch.runs.bounds[:-1]])
+    assert len(summed) and all(set(summed) < set(turn) for turn in switch.turns)
+    assert max(map(len, switch.turns)) < len(switch.runs.indices()) / 2
+    total = np.zeros(len(latent.chance))
+    for turn in range(20000):
+        latent.draw_switches(lambda _: rates, rng, turn)
+        total += latent.states[0]
+    expected = smooth_gaps(t, detected, np.full(200, 1.0 - latent.chance[0]), rates)[~detected]
+    np.testing.assert_allclose(total / 20000, expected, atol=0.03)
 
 
 @pytest.mark.parametrize("n", [11, 3000])
@@ -163,7 +190,7 @@ def test_gaps_between_flags_match_the_smoother_with_blank_flags():
     chance, probes = (1 - efficiency[runs.flag]).astype(np.float32), np.linspace(t[0], t[-1], 42)[1:-1]
     covered = np.zeros(len(probes))
     for _ in range(10000):
-        edges = draw_gaps(t, runs, draw_states(runs, chance, rates, rng), rates, rng)
+        edges = draw_gaps(t, runs, drawn(runs, chance, rates, rng), rates, rng)
         covered += np.searchsorted(edges.ravel(), probes) % 2
     times = np.concatenate([t, probes])
     order = np.argsort(times, kind="stable")

@@ -26,6 +26,7 @@ type Floats = NDArray[np.float64]
 # The tree depths of the NUTS transitions in one proposal; they cost far less than its exact check. The
 # occasional short proposal frees a chain from a place where the surrogate is much too low.
 _LONG, _SHORT, _SHORT_SHARE = (8, 8, 8), (2,), 0.08
+_GAP_TRANSITIONS = 2  # after one, r is the slowest parameter of a large survey
 _OUTAGE_STEPS = (2.0, 6.0, 6.0)  # in standard deviations given the paths
 
 
@@ -109,19 +110,22 @@ class Chain:
                 self.position[GAPS] = old
         return self.rates(family)
 
-    def sweep(self, proposal: Proposal, samplers: list[Nuts]) -> tuple[Evaluation, dict[str, Any]]:
+    def sweep(self, proposal: Proposal, samplers: list[Nuts], turn: int) -> tuple[Evaluation, dict[str, Any]]:
         """Update everything once; return what the proposal taught, and the sampler's statistics."""
         blocks = self.problem.blocks
         density = blocks.density(GAPS, self.position, self.latent.data())
-        self.position[GAPS], gap_stats = samplers[GAPS].step(density, self.position[GAPS])
-        self.latent.draw_switches(partial(self._moved_rates, proposal.tunings[GAPS]), self.rng)
+        diverging = False
+        for _ in range(_GAP_TRANSITIONS):
+            self.position[GAPS], stats = samplers[GAPS].step(density, self.position[GAPS])
+            diverging |= stats["diverging"]
+        self.latent.draw_switches(partial(self._moved_rates, proposal.tunings[GAPS]), self.rng, turn)
 
         surrogate = proposal.surrogate
         anchor = self.filter(surrogate.centre)
         tilt = anchor.gradient - surrogate.centre_gradient()
         surrogate = surrogate._replace(slope=surrogate.slope + tilt)
         density = blocks.density(EFFICIENCY, self.position, surrogate._asdict())
-        proposed, diverging = list(self.position), gap_stats["diverging"]
+        proposed = list(self.position)
         for depth in _SHORT if self.rng.random() < _SHORT_SHARE else _LONG:
             proposed[EFFICIENCY], stats = samplers[EFFICIENCY].step(density, proposed[EFFICIENCY], depth)
             diverging |= stats["diverging"]

@@ -82,7 +82,7 @@ def _advance(
     samplers = [Nuts(tuning, rng) for tuning in proposal.tunings]
     segment, sums = Segment([], [], [], [], []), np.zeros((4, *problem.survey.hits.shape), dtype=np.float32)
     for sweep in range(SEGMENT):
-        evaluation, stats = chain.sweep(proposal, samplers)
+        evaluation, stats = chain.sweep(proposal, samplers, sweep)
         segment.evaluations.append(evaluation)
         segment.stats.append(stats)
         segment.values.append(chain.values())

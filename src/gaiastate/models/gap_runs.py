@@ -27,6 +27,10 @@ class MissRuns(NamedTuple):
     after: Floats  # (miss,) days until the next flag
     bounds: NDArray[np.intp]  # (run + 1,) run i holds the misses from bounds[i] up to bounds[i + 1]
 
+    def indices(self) -> NDArray[np.int32]:
+        """The index of every run."""
+        return np.arange(len(self.bounds) - 1, dtype=np.int32)
+
 
 def intervals(t: Floats) -> Floats:
     """The n + 1 intervals around n flags."""
@@ -49,15 +53,21 @@ def _faded(x: float) -> float:
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-def draw_states(runs: MissRuns, chance: NDArray[np.float32], rates: Rates, rng: np.random.Generator) -> Bools:
-    """Draw whether each miss lies in a gap, given the `chance` of each miss outside one."""
+def draw_states(
+    runs: MissRuns,
+    chance: NDArray[np.float32],
+    rates: Rates,
+    rng: np.random.Generator,
+    chosen: NDArray[np.int32],
+    in_gap: Bools,
+) -> None:
+    """Redraw `in_gap` for the misses of the `chosen` runs, given the `chance` of each miss outside a gap."""
     w0, k0, w1, k1 = rates
-    in_gap = np.zeros(len(chance), dtype=np.bool_)
     # P(state differs from the next one), if that is a gap and if not.
     change = np.empty((len(chance), 2))
     # One uniform number serves until the state changes: it is compared with the chance of no change so far.
     threshold, unchanged = rng.random(), 1.0
-    for run in range(len(runs.bounds) - 1):
+    for run in chosen:
         first, end = runs.bounds[run], runs.bounds[run + 1]
         gap = w0 * _faded(k0 * runs.before[first])
         observing = 1 - gap
@@ -77,7 +87,6 @@ def draw_states(runs: MissRuns, chance: NDArray[np.float32], rates: Rates, rng: 
             if unchanged <= threshold:
                 state, threshold, unchanged = not state, rng.random(), 1.0
             in_gap[i] = state
-    return in_gap
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})

@@ -57,24 +57,28 @@ class Latent:
         weights = np.sum([switch.layout.weights for switch in members.values()], axis=0)
         return weights, lambda rates: sum(log_gap_odds(*part, rates) for part in parts)
 
-    def draw_switches(self, rates: Callable[[str], Rates], rng: np.random.Generator) -> None:
+    def draw_switches(
+        self, rates: Callable[[str], Rates], rng: np.random.Generator, turn: int | None = None
+    ) -> None:
         """Draw each chain given the others and the curves, then which misses the efficiency must explain.
 
         Args:
             rates: Gives a family's rates. It is called just before that family's chains are drawn.
+            turn: Counts the sweeps, so that runs can take turns. By default all are drawn.
         """
         for family in self.survey.families():
-            self._draw_family(family, rates(family), rng)
+            self._draw_family(family, rates(family), rng, turn)
         _count_misses(
             self.survey.slot, self.survey.survival, self.chance, self.silenced, self.counts.misses, rng
         )
 
-    def _draw_family(self, family: str, rates: Rates, rng: np.random.Generator) -> None:
+    def _draw_family(self, family: str, rates: Rates, rng: np.random.Generator, turn: int | None) -> None:
         for chain, switch in self.survey.switches.items():
             if SCOPES[chain].family != family:
                 continue
-            state, chance = self.states[chain], self._chance_for(chain)
-            drawn = draw_states(switch.runs, chance, rates, rng)
+            state, drawn = self.states[chain], self.states[chain].copy()
+            chosen = switch.runs.indices() if turn is None else switch.turns[turn % len(switch.turns)]
+            draw_states(switch.runs, self._chance_for(chain), rates, rng, chosen, drawn)
             changed = np.flatnonzero(drawn != state)
             flip_states(switch.runs, switch.layout.free, self.weights[chain], state, changed)
             where = changed if isinstance(switch.misses, slice) else switch.misses[changed]

@@ -23,6 +23,10 @@ CELL_DAYS = 1 / 48
 # slowly, so the scan gets the runs whose state is most in doubt.
 _SCAN_ENTRIES, _LONGEST_SCANNED = 2048, 31
 
+# Beyond this many misses, the runs whose state is all but certain take turns to be redrawn: those with lower
+# log-odds of a gap than this, and those longer than this.
+_FEW_MISSES, _TURNS, _LEAST_LOG_ODDS, _LONGEST_DOUBTED = 500_000, 5, -12.0, 1000
+
 
 class Switch(NamedTuple):
     """The flags on which one two-state chain acts."""
@@ -31,6 +35,9 @@ class Switch(NamedTuple):
     runs: MissRuns
     misses: NDArray[np.intp] | slice  # its misses among the survey's
     layout: ScanLayout
+    turns: list[
+        NDArray[np.int32]
+    ]  # the runs that successive sweeps redraw; each holds all that are summed out
 
 
 class Survey(NamedTuple):
@@ -66,14 +73,15 @@ def arrange(flags: Flags, options: ModelOptions, cell_days: float = CELL_DAYS) -
     chance = 1 - survival * ((hits.sum(axis=0)[:N_BINS] + 1) / (flag_count + 2))[misses.mag_bin]
 
     runs = find_runs(flags.t, flags.detected)
-    switches = {0: Switch(flags.t, runs, slice(None), lay_out(flags.t, runs, _doubtful_runs(runs, chance)))}
+    summed, turns = _share_out(runs, chance)
+    switches = {0: Switch(flags.t, runs, slice(None), lay_out(flags.t, runs, summed), turns)}
     for chain in active_chains(options, flags)[1:]:
         covered = SCOPES[chain].covers(flags)
         if covered.any():
             t = flags.t[covered]
             runs = find_runs(t, flags.detected[covered])
             layout = lay_out(t, runs, np.zeros(len(runs.bounds) - 1, dtype=bool))
-            switches[chain] = Switch(t, runs, np.flatnonzero(covered[missed]), layout)
+            switches[chain] = Switch(t, runs, np.flatnonzero(covered[missed]), layout, [runs.indices()])
     return Survey(
         options=options,
         profile=profile,
@@ -87,7 +95,10 @@ def arrange(flags: Flags, options: ModelOptions, cell_days: float = CELL_DAYS) -
     )
 
 
-def _doubtful_runs(runs: MissRuns, chance: NDArray[np.float64]) -> NDArray[np.bool_]:
+def _share_out(
+    runs: MissRuns, chance: NDArray[np.float64]
+) -> tuple[NDArray[np.bool_], list[NDArray[np.int32]]]:
+    """The runs that the scan sums out, and those that each turn redraws, by how doubtful they look."""
     starts, lengths = runs.bounds[:-1], np.diff(runs.bounds)
     room = np.clip(runs.before[starts], 1e-9, 1) * np.clip(runs.after[runs.bounds[1:] - 1], 1e-9, 1)
     log_odds = np.log(room / 0.1) - np.add.reduceat(np.log(chance), starts)  # 0.1 day² is a typical q r
@@ -95,4 +106,8 @@ def _doubtful_runs(runs: MissRuns, chance: NDArray[np.float64]) -> NDArray[np.bo
     order = order[lengths[order] <= _LONGEST_SCANNED]
     summed = np.zeros(len(lengths), dtype=bool)
     summed[order[np.cumsum(lengths[order] + 1) <= _SCAN_ENTRIES]] = True
-    return summed
+    if len(chance) <= _FEW_MISSES:
+        return summed, [runs.indices()]
+    always = summed | ((log_odds > _LEAST_LOG_ODDS) & (lengths <= _LONGEST_DOUBTED))
+    turn = starts * _TURNS // len(chance)
+    return summed, [runs.indices()[always | (turn == k)] for k in range(_TURNS)]
