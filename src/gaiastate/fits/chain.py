@@ -7,6 +7,7 @@ is a valid Metropolis step (delayed acceptance, Christen & Fox 2005).
 """
 
 import copy
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -53,6 +54,18 @@ class Evaluation(NamedTuple):
     gradient: Floats
 
 
+class _Tilt(NamedTuple):
+    """The plane that makes a surrogate touch the likelihood of the present counts at its centre."""
+
+    centre: Floats
+    value: Floats
+    slope: Floats
+
+    def removed(self, position: Floats, processes: Floats, filtered: Filtered) -> Evaluation:
+        value = filtered.log_likelihood - self.value - (self.slope * (processes - self.centre)).sum(axis=1)
+        return Evaluation(position, processes, value, filtered.gradient - self.slope)
+
+
 class Chain:
     """A position of the hyperparameters, with its latent state."""
 
@@ -87,6 +100,17 @@ class Chain:
             self.latent.counts, self.values()["processes"] if processes is None else processes
         )
 
+    def evaluate(self, surrogate: Surrogate, positions: Iterable[Floats]) -> Iterator[Evaluation]:
+        """What proposals of these efficiency hyperparameters would teach."""
+        tilt = self._tilt(surrogate)
+        for position in positions:
+            processes = self.problem.blocks.values([self.position[GAPS], position])["processes"]
+            yield tilt.removed(position, processes, self.filter(processes))
+
+    def _tilt(self, surrogate: Surrogate) -> _Tilt:
+        anchor = self.filter(surrogate.centre)
+        return _Tilt(surrogate.centre, anchor.log_likelihood, anchor.gradient - surrogate.centre_gradient())
+
     def _moved_rates(self, tuning: Tuning, family: str) -> Rates:
         """A family's rates, after random-walk steps with its outages summed out; those must be redrawn.
 
@@ -120,10 +144,8 @@ class Chain:
             diverging |= stats["diverging"]
         self.latent.draw_switches(partial(self._moved_rates, proposal.tunings[GAPS]), self.rng, turn)
 
-        surrogate = proposal.surrogate
-        anchor = self.filter(surrogate.centre)
-        tilt = anchor.gradient - surrogate.centre_gradient()
-        surrogate = surrogate._replace(slope=surrogate.slope + tilt)
+        tilt = self._tilt(proposal.surrogate)
+        surrogate = proposal.surrogate._replace(slope=proposal.surrogate.slope + tilt.slope)
         density = blocks.density(EFFICIENCY, self.position, surrogate._asdict())
         proposed = list(self.position)
         for depth in _SHORT if self.rng.random() < _SHORT_SHARE else _LONG:
@@ -137,10 +159,7 @@ class Chain:
         if accepted:
             self.position = proposed
         self.latent.draw_curves(filtered[accepted], self.rng)
-        value = filtered[1].log_likelihood - anchor.log_likelihood
-        value -= (tilt * (processes[1] - surrogate.centre)).sum(axis=1)
-        evaluation = Evaluation(proposed[EFFICIENCY], processes[1], value, filtered[1].gradient - tilt)
-        return evaluation, {
+        return tilt.removed(proposed[EFFICIENCY], processes[1], filtered[1]), {
             "diverging": bool(diverging),
             "energy": float(rounded(stats["energy"], 10)),
             "n_steps": int(stats["tree_size"]),

@@ -11,7 +11,7 @@ from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.fits.blocks import Nuts
 from gaiastate.fits.chain import Chain, Evaluation, Problem, Proposal
 from gaiastate.fits.state_file import X_STEP
-from gaiastate.parallel import map_tasks
+from gaiastate.parallel import map_tasks, map_threads
 
 type Floats = NDArray[np.float64]
 
@@ -39,6 +39,15 @@ class Sampler:
         self._snapshots = [chain.snapshot() for chain in chains]
         self.segments: list[list[Segment]] = [[] for _ in chains]
         self._sums, self._summed = np.zeros((4, len(problem.survey.hits), N_BINS)), 0
+
+    def evaluate(self, positions: Floats) -> list[Evaluation]:
+        """`Chain.evaluate`, with the positions dealt out among the chains. None of them moves."""
+
+        def share(index: int) -> list[Evaluation]:
+            chain = Chain.resume(self.problem, self._snapshots[index])
+            return list(chain.evaluate(self.proposal.surrogate, positions[index :: len(self._snapshots)]))
+
+        return [evaluation for part in map_threads(share, range(len(self._snapshots))) for evaluation in part]
 
     def burn(self) -> list[Segment]:
         """Run one more segment of every chain, and return it instead of keeping it."""

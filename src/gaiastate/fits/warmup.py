@@ -25,6 +25,7 @@ type Floats = NDArray[np.float64]
 
 _CLIMBS = 16
 _INFLATION = 1.3  # of the first designs, beyond the draws
+_TAILS = 1.5  # of the last designs; a chain sticks in a tail where the surrogate is too low
 _GOOD_ACCEPTANCE = 0.6
 # The gap block stiffens with the number of outages drawn, so its steps must suit many more than warm-up saw.
 _GAP_RIDGE, _LONGEST_STEP = 25.0, 0.4
@@ -51,8 +52,9 @@ def warm_up(problem: Problem, seed: int, chains: int, thinning: int = 10, most_b
             # The burn-in's own exact evaluations cover the joint posterior, not just that for one gap path.
             segments = sampler.burn()
             seen = [evaluation for segment in segments for evaluation in segment.evaluations[SEGMENT // 5 :]]
-            positions, *design = map(np.array, zip(*seen, strict=True))
-            surrogate = fit_surrogate(*design)
+            positions = np.array([evaluation.position for evaluation in seen])
+            seen += sampler.evaluate(_widened(positions, _TAILS))
+            surrogate = fit_surrogate(*map(np.array, list(zip(*seen, strict=True))[1:]))
             tuning, _ = _tune(scout, EFFICIENCY, surrogate, list(positions), 150)
             sampler.proposal = Proposal(surrogate, [gap_tuning, tuning])
             advance(_CLIMBS)
@@ -89,12 +91,16 @@ def _mode(density: Density, start: Floats) -> Floats:
     ).x
 
 
+def _widened(points: Floats, factor: float) -> Floats:
+    """One of the points for each bump of the surrogate, moved `factor` times as far from their mean."""
+    chosen = points[np.linspace(0, len(points) - 1, BUMPS).astype(int)]
+    return chosen + (factor - 1) * (chosen - points.mean(axis=0))
+
+
 def _refit(chain: Chain, draws: list[Floats]) -> Surrogate:
     """Fit the surrogate over a somewhat wider region than the draws cover."""
-    chosen = np.linspace(0, len(draws) - 1, BUMPS).astype(int)
     blocks, gaps = chain.problem.blocks, chain.position[GAPS]
-    design = np.array([blocks.values([gaps, draws[i]])["processes"] for i in chosen])
-    design += (_INFLATION - 1) * (design - design.mean(axis=0))
+    design = _widened(np.array([blocks.values([gaps, draw])["processes"] for draw in draws]), _INFLATION)
     values, gradients = zip(*map_threads(lambda point: chain.filter(point)[:2], design), strict=True)
     return fit_surrogate(design, np.array(values), np.array(gradients))
 

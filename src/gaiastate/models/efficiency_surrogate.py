@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 type Floats = NDArray[np.float64]
 
-BUMPS = 48
+BUMPS = 80
 _RIDGE = 1e-3
 _FARTHEST_PEAK = 20.0  # a slope is bent over within this many standard deviations of the design
 # ε can pile up at its limit and yet have a long tail, and the paper's level is fixed.
 _LEAST_WIDTHS = np.array([1e-3, 0.08, 1e-3])
-_WIDTH = 2.0  # of a bump, in standard deviations of the design
+_WIDTH = 1.5  # of a bump, in standard deviations of the design
 
 
 class Surrogate(NamedTuple):
