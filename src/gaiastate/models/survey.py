@@ -35,9 +35,7 @@ class Switch(NamedTuple):
     runs: MissRuns
     misses: NDArray[np.intp] | slice  # its misses among the survey's
     layout: ScanLayout
-    turns: list[
-        NDArray[np.int32]
-    ]  # the runs that successive sweeps redraw; each holds all that are summed out
+    turns: list[NDArray[np.int32]]  # the runs that each sweep redraws, always with those summed out
 
 
 class Survey(NamedTuple):
