@@ -18,11 +18,10 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.attitude_reference import draw_free_days, numpy_mekf
-from gaiastate.data_prep.simulated_state import draw_truth
-from gaiastate.fits.attitude import fit_attitude
-from gaiastate.fits.attitude_data import read_observations
-from gaiastate.fits.attitude_days import maximise_days
-from gaiastate.fits.run_folder import RunFolder
+from gaiastate.data_prep.simulation.truth import draw_truth
+from gaiastate.fits.attitude.data import read_observations
+from gaiastate.fits.attitude.days import maximise_days
+from gaiastate.fits.attitude.fit import fit_attitude
 from gaiastate.models.attitude import mekf
 from gaiastate.models.attitude.paper import PaperModel, filter_steps
 from gaiastate.progress import show_progress
@@ -31,6 +30,7 @@ from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import MEASURED, on_ccd
 from gaiastate.spacecraft.releases import get_release
 from gaiastate.spacecraft.transits import find_transits
+from gaiastate.storage.run_folder import RunFolder
 
 PAPER_STARS, SAMPLED_DAYS = 550_737, 20
 

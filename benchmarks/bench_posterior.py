@@ -21,7 +21,7 @@ import gaiastate
 
 def flags_of(run):
     from gaiastate.fits.run_flags import read_flags
-    from gaiastate.fits.run_folder import RunFolder
+    from gaiastate.storage.run_folder import RunFolder
 
     return read_flags(RunFolder(run))
 
@@ -45,7 +45,7 @@ def fill_caches(folder):
 
 
 def recipe(folder):
-    from gaiastate.fits.maximum_likelihood import fit_point_estimate
+    from gaiastate.fits.baseline.maximum_likelihood import fit_point_estimate
 
     fit_point_estimate(flags_of(folder / "run"), alternations=10, stop_early=False)
     return {}
@@ -79,11 +79,11 @@ def fastest(function):
 def kernels(folder):
     from hmmlearn.hmm import CategoricalHMM
 
-    from gaiastate.fits.blocks import GAPS, Blocks
-    from gaiastate.models.efficiency_cells import draw_paths, filter_cells
-    from gaiastate.models.efficiency_recursion import efficiency_log_likelihood, smooth_efficiency
-    from gaiastate.models.gap_recursion import gap_log_likelihood, smooth_gaps, switching_rates
-    from gaiastate.models.gap_scan import lay_out
+    from gaiastate.fits.posterior.blocks import GAPS, Blocks
+    from gaiastate.models.efficiency.cells import draw_paths, filter_cells
+    from gaiastate.models.efficiency.recursion import efficiency_log_likelihood, smooth_efficiency
+    from gaiastate.models.gaps.recursion import gap_log_likelihood, smooth_gaps, switching_rates
+    from gaiastate.models.gaps.scan import lay_out
     from gaiastate.models.joint import joint_model
     from gaiastate.models.latent import Latent
     from gaiastate.models.options import MODELS

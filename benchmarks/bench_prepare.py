@@ -25,7 +25,7 @@ def in_fresh_process(function, *arguments):
 
 
 def make_survey(folder, stars):
-    from gaiastate.data_prep.simulate import simulate
+    from gaiastate.data_prep.simulation.simulate import simulate
 
     simulate(folder, stars=int(stars), release="dr2")
 
@@ -46,8 +46,8 @@ def copy_rr_lyrae(folder, copies):
 
 
 def measure(folder, warm_up):
-    from gaiastate.data_prep.simulate import read_simulation
-    from gaiastate.fits.prepare import prepare
+    from gaiastate.data_prep.prepare import prepare
+    from gaiastate.data_prep.simulation.simulate import read_simulation
 
     small, folder = read_simulation(warm_up), Path(folder)
     prepare(small.light_curves, folder / "warm", sources=small.sources)
@@ -65,8 +65,8 @@ def measure(folder, warm_up):
 
 def reading_rate(path, repeats):
     """Compressed MB and transits a second on one core, for a bulk file with its rows repeated."""
-    from gaiastate.data_prep.light_curves import read_light_curves
-    from gaiastate.data_prep.tables import FileBytes
+    from gaiastate.data_prep.readers.light_curves import read_light_curves
+    from gaiastate.data_prep.tables.reader import FileBytes
 
     lines = gzip.decompress(Path(path).read_bytes()).splitlines(keepends=True)
     header = 1 + sum(line.startswith(b"#") for line in lines)

@@ -16,13 +16,13 @@ from scipy import stats
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.attitude_reference import draw_free_days, normalised_errors
+from gaiastate.data_prep.prepare import prepare
 from gaiastate.diagnostics.attitude import PAPER_OFFSETS, attitude_table
-from gaiastate.fits.attitude import coordinates_at, fit_attitude, fit_days, smooth
-from gaiastate.fits.attitude_data import read_observations, screen
-from gaiastate.fits.attitude_posterior import fit_posterior
-from gaiastate.fits.prepare import prepare
-from gaiastate.fits.run_folder import RunFolder
+from gaiastate.fits.attitude.data import read_observations, screen
+from gaiastate.fits.attitude.fit import coordinates_at, fit_attitude, fit_days, smooth
+from gaiastate.fits.attitude.posterior import fit_posterior
 from gaiastate.models.attitude.paper import PaperModel
+from gaiastate.storage.run_folder import RunFolder
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SURVEYS, DAYS = 30, 30

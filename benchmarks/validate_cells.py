@@ -13,12 +13,12 @@ from scipy.special import ndtr
 
 import gaiastate
 from gaiastate.fits.run_flags import read_flags
-from gaiastate.fits.run_folder import RunFolder
-from gaiastate.models.efficiency_cells import filter_cells
-from gaiastate.models.gap_recursion import switching_rates, viterbi
+from gaiastate.models.efficiency.cells import filter_cells
+from gaiastate.models.gaps.recursion import switching_rates, viterbi
 from gaiastate.models.latent import Latent
 from gaiastate.models.options import MODELS
 from gaiastate.models.survey import CELL_DAYS, arrange
+from gaiastate.storage.run_folder import RunFolder
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
 START, PULL = np.tile([1.2, -0.9, 0.0], (19, 1)), 0.1

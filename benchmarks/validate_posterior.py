@@ -14,17 +14,17 @@ from scipy.special import ndtr
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import gaiastate
-from gaiastate.fits.blocks import Blocks
-from gaiastate.fits.chain import Problem
 from gaiastate.fits.fit import open_state
-from gaiastate.fits.posterior import posterior_state, run_sampler
+from gaiastate.fits.posterior.blocks import Blocks
+from gaiastate.fits.posterior.chain import Problem
+from gaiastate.fits.posterior.sample import posterior_state, run_sampler
+from gaiastate.fits.posterior.warmup import warm_up
 from gaiastate.fits.run_flags import read_flags
-from gaiastate.fits.run_folder import RunFolder
-from gaiastate.fits.warmup import warm_up
 from gaiastate.models.joint import joint_model
 from gaiastate.models.options import MODELS
 from gaiastate.models.survey import arrange
 from gaiastate.parallel import core_count
+from gaiastate.storage.run_folder import RunFolder
 from tests.exact_posterior import HYPER, Exact, discrepancies, hyperparameters
 from tests.synthetic import draw_flags, plain_flags
 

@@ -12,7 +12,7 @@ from astropy.table import Table
 
 from gaiastate.data_prep.infill import infill
 from gaiastate.data_prep.magnitude_bins import magnitude_bin
-from gaiastate.fits.prepare import prepare
+from gaiastate.data_prep.prepare import prepare
 from gaiastate.spacecraft import transit_id
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import MEASURED, NOMINAL

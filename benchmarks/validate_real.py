@@ -13,8 +13,8 @@ from astropy.table import Table
 
 import gaiastate
 from gaiastate.fits.run_flags import read_flags
-from gaiastate.fits.run_folder import RunFolder
 from gaiastate.spacecraft.esa_gaps import esa_gaps
+from gaiastate.storage.run_folder import RunFolder
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
 

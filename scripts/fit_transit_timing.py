@@ -10,8 +10,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from gaiastate.data_prep.light_curves import read_light_curves
-from gaiastate.data_prep.star_lists import read_stars
+from gaiastate.data_prep.readers.light_curves import read_light_curves
+from gaiastate.data_prep.readers.star_lists import read_stars
 from gaiastate.data_prep.timing import CONSTANTS_FILE, DELAY_EPOCH, STRIP_START
 from gaiastate.spacecraft import orbit, transit_id
 from gaiastate.spacecraft.clocks import DAY

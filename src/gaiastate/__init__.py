@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 from gaiastate.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
-    from gaiastate.data_prep.fetch import fetch
-    from gaiastate.data_prep.simulate import simulate
+    from gaiastate.data_prep.archive.fetch import fetch
+    from gaiastate.data_prep.prepare import prepare
+    from gaiastate.data_prep.simulation.simulate import simulate
     from gaiastate.diagnostics.compare import compare
     from gaiastate.diagnostics.report import report
-    from gaiastate.fits.attitude import attitude_at, fit_attitude, load_attitude
+    from gaiastate.fits.attitude.fit import attitude_at, fit_attitude, load_attitude
     from gaiastate.fits.fit import build_model, fit
-    from gaiastate.fits.posterior import sample_posterior
-    from gaiastate.fits.prepare import prepare
+    from gaiastate.fits.posterior.sample import sample_posterior
     from gaiastate.parallel import use_scheduler
+    from gaiastate.pipeline import run
     from gaiastate.products.export import export
-    from gaiastate.products.pipeline import run
     from gaiastate.products.plots import plot_sky, plot_transits, sky_map
     from gaiastate.products.predict import Predictor, predict
     from gaiastate.products.writers import write_table
@@ -53,23 +53,23 @@ __all__ = [
 
 _MODULES = {
     "Predictor": "products.predict",
-    "attitude_at": "fits.attitude",
+    "attitude_at": "fits.attitude.fit",
     "build_model": "fits.fit",
     "compare": "diagnostics.compare",
     "export": "products.export",
-    "fetch": "data_prep.fetch",
+    "fetch": "data_prep.archive.fetch",
     "fit": "fits.fit",
-    "fit_attitude": "fits.attitude",
-    "load_attitude": "fits.attitude",
+    "fit_attitude": "fits.attitude.fit",
+    "load_attitude": "fits.attitude.fit",
     "plot_sky": "products.plots",
     "plot_transits": "products.plots",
     "predict": "products.predict",
-    "prepare": "fits.prepare",
+    "prepare": "data_prep.prepare",
     "report": "diagnostics.report",
-    "run": "products.pipeline",
-    "sample_posterior": "fits.posterior",
+    "run": "pipeline",
+    "sample_posterior": "fits.posterior.sample",
     "show_progress": "progress",
-    "simulate": "data_prep.simulate",
+    "simulate": "data_prep.simulation.simulate",
     "sky_map": "products.plots",
     "use_scheduler": "parallel",
     "write_table": "products.writers",

@@ -22,8 +22,8 @@ from gaiastate.diagnostics.evidence import Evidence, gather
 from gaiastate.diagnostics.gap_agreement import EsaScore
 from gaiastate.diagnostics.verdict import verdict
 from gaiastate.fits.run_flags import checked_flags, read_flags
-from gaiastate.fits.run_folder import RunFolder
 from gaiastate.spacecraft.clocks import t_to_rev
+from gaiastate.storage.run_folder import RunFolder
 
 MARKUP = "<b onclick='x()'>R&D \"é\" {{ 7*7 }}"
 

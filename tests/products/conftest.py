@@ -3,11 +3,11 @@ import pytest
 from scipy.special import ndtr
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.fits.attitude_store import save_departure
-from gaiastate.fits.run_folder import RunFolder
 from gaiastate.fits.state import Intervals, State
 from gaiastate.fits.state_file import state_tree
-from gaiastate.models.profile import flat_profile
+from gaiastate.models.focal_plane.profile import flat_profile
+from gaiastate.storage.attitude import save_departure
+from gaiastate.storage.run_folder import RunFolder
 
 N_DRAWS, START, END = 40, 1800.0, 2200.0
 

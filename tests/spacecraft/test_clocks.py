@@ -77,7 +77,7 @@ def test_gap_rows_say_what_they_apply_to():
 def test_the_search_and_a_runs_pointing_import_nothing_heavy():
     code = (
         "import sys, gaiastate.spacecraft.transits, gaiastate.spacecraft.esa_gaps;"
-        "import gaiastate.fits.attitude_store;"
+        "import gaiastate.storage.attitude;"
         "print(sorted({'astropy', 'pandas', 'pymc', 'xarray'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

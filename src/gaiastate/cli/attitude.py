@@ -25,7 +25,7 @@ def attitude(
 ) -> None:
     """Infer where Gaia pointed from the detections of catalogued stars."""
     from gaiastate.diagnostics.attitude import attitude_table
-    from gaiastate.fits.attitude import fit_attitude
+    from gaiastate.fits.attitude.fit import fit_attitude
     from gaiastate.parallel import use_scheduler
 
     with use_scheduler(scheduler):

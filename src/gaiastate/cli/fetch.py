@@ -28,7 +28,7 @@ def fetch(
     ] = None,
 ) -> None:
     """Download light curves and astrometry from ESA's archive. Run it again to continue."""
-    from gaiastate.data_prep.fetch import fetch as fetch_files
+    from gaiastate.data_prep.archive.fetch import fetch as fetch_files
 
     if everything + (sample is not None) + (ids is not None) != 1:
         raise InputError("choose one of --all, --sample N and --ids FILE")

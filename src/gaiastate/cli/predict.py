@@ -70,7 +70,7 @@ def predict(
         _map(sky_map, mag, nside, options, output, format)
         return
 
-    from gaiastate.products import terminal
+    from gaiastate.cli import terminal
     from gaiastate.products.predict import Predictor
 
     predictor, given = Predictor(**options), angles or (stars,)
@@ -122,7 +122,7 @@ def _check_outputs(
 def _watched(
     pieces: Iterable["Table"], tally: Counter[str], advance: Callable[[float], None]
 ) -> Iterator["Table"]:
-    from gaiastate.products.terminal import tally_rows
+    from gaiastate.cli.terminal import tally_rows
 
     for piece in pieces:
         tally_rows(piece, tally)
@@ -140,7 +140,8 @@ def _plot(pieces: Iterator["Table"], path: Path) -> None:
 def _map(
     path: Path, mag: float, nside: int, options: dict[str, Any], output: Path | None, format: str | None
 ) -> None:
-    from gaiastate.products import plots, terminal
+    from gaiastate.cli import terminal
+    from gaiastate.products import plots
     from gaiastate.products.writers import write_table
 
     table = plots.sky_map(mag, nside, **options)

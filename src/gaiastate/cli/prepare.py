@@ -50,7 +50,7 @@ def prepare(
     scheduler: Scheduler = None,
 ) -> None:
     """Turn light curves into a flag for every predicted transit: detected or missed."""
-    from gaiastate.fits.prepare import prepare as prepare_run
+    from gaiastate.data_prep.prepare import prepare as prepare_run
     from gaiastate.parallel import use_scheduler
 
     with use_scheduler(scheduler):

@@ -28,7 +28,7 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Prepare light curves, fit the baseline and the posterior, and write the report. Repeat to resume."""
-    from gaiastate.products import pipeline
+    from gaiastate import pipeline
 
     with use_scheduler(scheduler):
         results = pipeline.run(
@@ -51,7 +51,7 @@ def demo(
     output: prepare.Output = Path("gaiastate-demo"), seed: Seed = 0, overwrite: Overwrite = False
 ) -> None:
     """Simulate a small survey with ESA's real gaps, run everything on it, and score the gaps found."""
-    from gaiastate.products import pipeline
+    from gaiastate import pipeline
 
     results, gaps = pipeline.demo(output, seed, overwrite)
     true, found = gaps["true_start_rev"].notna(), gaps["start_rev"].notna()
@@ -78,7 +78,7 @@ def _describe(results: Mapping[str, Any]) -> str:
 
 
 def _where(results: Mapping[str, Any]) -> str:
-    from gaiastate.fits.run_folder import PICTURE
+    from gaiastate.storage.run_folder import PICTURE
 
     plot = results["report"].with_name(PICTURE)
     return f"Gaps and efficiency by magnitude: {plot}\nReport: {results['report']}"

@@ -25,7 +25,7 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Write light curves and a source table with known gaps, efficiencies and attitude errors."""
-    from gaiastate.data_prep.simulate import simulate as simulate_survey
+    from gaiastate.data_prep.simulation.simulate import simulate as simulate_survey
 
     made = simulate_survey(
         output,

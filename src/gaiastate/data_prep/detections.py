@@ -8,7 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gaiastate.data_prep.locate import Located, Sightings, first_guess, locate, residuals
-from gaiastate.data_prep.star_lists import STAR_COLUMNS
+from gaiastate.data_prep.readers.star_lists import STAR_COLUMNS
 from gaiastate.errors import InputError
 from gaiastate.spacecraft import transit_id
 from gaiastate.spacecraft.clocks import t_to_year

@@ -11,7 +11,7 @@ from gaiastate.data_prep.detections import SOURCE, nearest, set_positions, stars
 from gaiastate.data_prep.infill import infill
 from gaiastate.data_prep.locate import Located, Sightings, locate
 from gaiastate.data_prep.magnitude_bins import magnitude_bin
-from gaiastate.data_prep.star_lists import STAR_COLUMNS
+from gaiastate.data_prep.readers.star_lists import STAR_COLUMNS
 from gaiastate.spacecraft.clocks import t_to_year
 from gaiastate.spacecraft.pointing import Pointing
 from gaiastate.spacecraft.transits import Transits, find_transits

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from gaiastate.data_prep.containers import reading
 from gaiastate.data_prep.detections import SOURCE
-from gaiastate.data_prep.light_curves import EPOCH, Epochs, read_light_curves
+from gaiastate.data_prep.readers.light_curves import EPOCH, Epochs, read_light_curves
+from gaiastate.data_prep.readers.star_lists import read_star_chunks
 from gaiastate.data_prep.sorted_store import SortedStore
-from gaiastate.data_prep.star_lists import read_star_chunks
-from gaiastate.data_prep.tables import FileBytes, TableSource, is_path
+from gaiastate.data_prep.tables.containers import reading
+from gaiastate.data_prep.tables.reader import FileBytes, TableSource, is_path
 from gaiastate.errors import InputError
 from gaiastate.parallel import map_tasks, on_cluster
 from gaiastate.progress import progress_bar

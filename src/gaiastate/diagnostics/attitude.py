@@ -13,10 +13,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from gaiastate.fits.attitude import load_attitude
-from gaiastate.fits.attitude_store import attitude_stages
-from gaiastate.fits.run_folder import RunFolder
+from gaiastate.fits.attitude.fit import load_attitude
 from gaiastate.spacecraft.clocks import rev_to_t, t_to_rev, t_to_year, year_to_t
+from gaiastate.storage.attitude import attitude_stages
+from gaiastate.storage.run_folder import RunFolder
 
 # The paper's 16th, 50th and 84th percentiles for DR2, in our units. Its z axis is minus ours.
 PAPER = {

@@ -11,10 +11,10 @@ import xarray as xr
 from arviz_stats.utils import ELPDDataLOOKFold
 
 from gaiastate.errors import InputError
-from gaiastate.fits.netcdf import netcdf_bytes, read_netcdf
 from gaiastate.fits.run_flags import read_flags
-from gaiastate.fits.run_folder import RunFolder
 from gaiastate.models.options import MODELS, ModelOptions, model_options
+from gaiastate.storage.netcdf import netcdf_bytes, read_netcdf
+from gaiastate.storage.run_folder import RunFolder
 
 FORMAT_VERSION = 1
 BASELINE = "baseline"

@@ -13,12 +13,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gaiastate.diagnostics.folds import Folds, Repoint
-from gaiastate.fits.baseline_result import baseline_state
-from gaiastate.fits.blocks import Blocks
-from gaiastate.fits.chain import Problem
-from gaiastate.fits.maximum_likelihood import fit_point_estimate
-from gaiastate.fits.posterior import posterior_state
-from gaiastate.fits.warmup import warm_up
+from gaiastate.fits.baseline.maximum_likelihood import fit_point_estimate
+from gaiastate.fits.baseline.result import baseline_state
+from gaiastate.fits.posterior.blocks import Blocks
+from gaiastate.fits.posterior.chain import Problem
+from gaiastate.fits.posterior.sample import posterior_state
+from gaiastate.fits.posterior.warmup import warm_up
 from gaiastate.models.flags import Flags
 from gaiastate.models.joint import joint_model
 from gaiastate.models.options import OPTION_NAMES, ModelOptions

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from gaiastate.fits.attitude import output_times, smooth
-from gaiastate.fits.attitude_data import read_observations, screen
-from gaiastate.fits.attitude_results import safe_angles
-from gaiastate.fits.attitude_store import run_pointing
-from gaiastate.fits.run_folder import RunFolder
+from gaiastate.fits.attitude.data import read_observations, screen
+from gaiastate.fits.attitude.fit import output_times, smooth
+from gaiastate.fits.attitude.results import safe_angles
 from gaiastate.models.flags import N_ROWS, Flags, site_index
 from gaiastate.spacecraft.focal_plane import MEASURED
 from gaiastate.spacecraft.pointing import commanded
+from gaiastate.storage.attitude import run_pointing
+from gaiastate.storage.run_folder import RunFolder
 
 SCHEMES = ("stars", "time")
 BLOCK_DAYS = 0.25  # one revolution

@@ -16,11 +16,11 @@ from gaiastate.diagnostics.evidence import gather
 from gaiastate.diagnostics.gap_agreement import FEWEST_TO_FIND
 from gaiastate.diagnostics.predictive import REPLICATES
 from gaiastate.diagnostics.verdict import verdict
-from gaiastate.files import atomic_path
-from gaiastate.fits.convergence import LEAST_ESS, MOST_RHAT
-from gaiastate.fits.run_folder import PICTURE, REPORT, RunFolder
+from gaiastate.fits.posterior.convergence import LEAST_ESS, MOST_RHAT
 from gaiastate.progress import progress_bar
 from gaiastate.spacecraft.clocks import t_to_utc
+from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.run_folder import PICTURE, REPORT, RunFolder
 
 FORMAT_VERSION = 1
 _DPI = 130

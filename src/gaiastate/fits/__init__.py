@@ -1,3 +1,3 @@
-"""The paper's iterative maximum likelihood, posterior sampling and the run folder."""
+"""The paper's iterated maximum likelihood, posterior sampling, and the fitted state."""
 
 __all__: list[str] = []

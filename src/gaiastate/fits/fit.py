@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gaiastate.errors import ConvergenceWarning, InputError
-from gaiastate.fits.run_folder import RunFolder
 from gaiastate.fits.state import State
 from gaiastate.fits.state_file import read_state
 from gaiastate.models.options import DEFAULT_MODEL, model_options
 from gaiastate.progress import progress_bar
+from gaiastate.storage.run_folder import RunFolder
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,7 +102,7 @@ def fit(
 def _sample(
     folder: RunFolder, model: str, count_rejected: bool, seed: int, draws: int | None
 ) -> "xr.DataTree":
-    from gaiastate.fits.posterior import sample_posterior
+    from gaiastate.fits.posterior.sample import sample_posterior
 
     return sample_posterior(
         build_model(folder.path, model, count_rejected=count_rejected), seed=seed, draws=draws
@@ -110,8 +110,8 @@ def _sample(
 
 
 def _maximise(folder: RunFolder, count_rejected: bool) -> "xr.DataTree":
-    from gaiastate.fits.baseline_result import baseline_tree
-    from gaiastate.fits.maximum_likelihood import fit_point_estimate
+    from gaiastate.fits.baseline.maximum_likelihood import fit_point_estimate
+    from gaiastate.fits.baseline.result import baseline_tree
     from gaiastate.fits.run_flags import read_flags
 
     flags = read_flags(folder, count_rejected)
@@ -120,7 +120,7 @@ def _maximise(folder: RunFolder, count_rejected: bool) -> "xr.DataTree":
 
 def _write(tree: "xr.DataTree", folder: Path, suffix: str) -> dict[str, Any]:
     from gaiastate.fits.gap_table import gap_table
-    from gaiastate.fits.netcdf import netcdf_bytes
+    from gaiastate.storage.netcdf import netcdf_bytes
 
     method = tree.attrs["method"]
     file, gap_file = f"{method}{suffix}.nc", f"gaps{suffix}{'-ml' if method == 'ml' else ''}.ecsv"

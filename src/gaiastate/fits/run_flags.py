@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from gaiastate.errors import InputError
-from gaiastate.fits.run_folder import RunFolder
 from gaiastate.models.flags import Flags, site_index
 from gaiastate.spacecraft.clocks import t_to_rev
+from gaiastate.storage.run_folder import RunFolder
 
 MOST_CHECKED = 1_000_000
 _BATCH = 500_000

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from gaiastate.models.flags import Flags
-from gaiastate.models.outages import SCOPES
-from gaiastate.models.profile import Profile
+from gaiastate.models.focal_plane.profile import Profile
+from gaiastate.models.gaps.scopes import SCOPES
 
 type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]

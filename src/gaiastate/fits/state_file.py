@@ -9,7 +9,7 @@ import numpy as np
 from gaiastate.data_prep.magnitude_bins import BIN_EDGES, N_BINS
 from gaiastate.errors import InputError
 from gaiastate.fits.state import Intervals, State
-from gaiastate.models.profile import Profile
+from gaiastate.models.focal_plane.profile import Profile
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -16,9 +16,9 @@ import pytensor.tensor as pt
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.errors import InputError
-from gaiastate.models.efficiency_op import efficiency_likelihood
-from gaiastate.models.gap_recursion import switching_rates
-from gaiastate.models.gap_scan import gap_likelihood, known_path_likelihood
+from gaiastate.models.efficiency.op import efficiency_likelihood
+from gaiastate.models.gaps.recursion import switching_rates
+from gaiastate.models.gaps.scan import gap_likelihood, known_path_likelihood
 from gaiastate.models.latent import Latent
 from gaiastate.models.survey import Survey
 

@@ -7,11 +7,11 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from gaiastate.models.efficiency_cells import Counts, Filtered, draw_paths
-from gaiastate.models.gap_recursion import Rates
-from gaiastate.models.gap_runs import draw_gaps, draw_states, log_gap_odds
-from gaiastate.models.gap_scan import flip_states
-from gaiastate.models.outages import SCOPES
+from gaiastate.models.efficiency.cells import Counts, Filtered, draw_paths
+from gaiastate.models.gaps.recursion import Rates
+from gaiastate.models.gaps.runs import draw_gaps, draw_states, log_gap_odds
+from gaiastate.models.gaps.scan import flip_states
+from gaiastate.models.gaps.scopes import SCOPES
 from gaiastate.models.survey import Survey
 
 type Floats = NDArray[np.float64]

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
+from gaiastate.models.efficiency.lanes import WIDTH
 from gaiastate.models.flags import Flags
-from gaiastate.models.gap_runs import MissRuns, find_runs
-from gaiastate.models.gap_scan import ScanLayout, lay_out
-from gaiastate.models.lanes import WIDTH
+from gaiastate.models.focal_plane.profile import Profile
+from gaiastate.models.focal_plane.profile_fit import fit_profile
+from gaiastate.models.gaps.runs import MissRuns, find_runs
+from gaiastate.models.gaps.scan import ScanLayout, lay_out
+from gaiastate.models.gaps.scopes import SCOPES, active_chains, distinguish_samples
 from gaiastate.models.options import ModelOptions
-from gaiastate.models.outages import SCOPES, active_chains, distinguish_samples
-from gaiastate.models.profile import Profile
-from gaiastate.models.profile_fit import fit_profile
 
 type Singles = NDArray[np.float32]
 

@@ -54,6 +54,6 @@ def sample_periods(release: str, sample: str) -> list[EsaGap]:
 
 def listed_periods(source: Any) -> list[EsaGap]:
     """The periods of a user's gap list, a path or a table."""
-    from gaiastate.data_prep.gap_lists import read_gap_list
+    from gaiastate.data_prep.readers.gap_lists import read_gap_list
 
     return [EsaGap(**row) for row in read_gap_list(source).to_dict("records")]

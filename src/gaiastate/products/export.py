@@ -17,13 +17,10 @@ from scipy.special import ndtr, ndtri
 
 from gaiastate.data_prep.magnitude_bins import BIN_EDGES, N_BINS
 from gaiastate.errors import InputError
-from gaiastate.files import atomic_path
-from gaiastate.fits.attitude_store import run_pointing, write_pointing
-from gaiastate.fits.run_folder import RunFolder, protect_runs
 from gaiastate.fits.state import State
-from gaiastate.models.crowding import crowding_class
 from gaiastate.models.flags import N_ROWS, Flags, site_index
-from gaiastate.models.outages import SCOPES
+from gaiastate.models.focal_plane.crowding import crowding_class
+from gaiastate.models.gaps.scopes import SCOPES
 from gaiastate.products.columns import describe_column, labelled_table
 from gaiastate.products.provenance import TIME_SCALE, fit_record, load_fit, product_record
 from gaiastate.products.writers import write_table
@@ -33,6 +30,9 @@ from gaiastate.spacecraft.focal_plane import FIELD_CENTRE_LAG, FIELD_HALF_WIDTH,
 from gaiastate.spacecraft.pointing import Pointing, commanded
 from gaiastate.spacecraft.releases import get_release
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
+from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.attitude import run_pointing, write_pointing
+from gaiastate.storage.run_folder import RunFolder, protect_runs
 
 FORMATS = ("ecsv", "netcdf", "scanninglaw", "pointing")
 FIELD_CENTRE_DELAY = float(FIELD_CENTRE_LAG / SPIN_RATE)  # days from AF1 to the centre of a field
@@ -131,7 +131,7 @@ def _quantile_tables(state: State, cells: np.ndarray, meta: dict[str, Any]) -> I
 def _netcdf(state: State, cells: np.ndarray, meta: dict[str, Any]) -> bytes:
     import xarray as xr
 
-    from gaiastate.fits.netcdf import netcdf_bytes
+    from gaiastate.storage.netcdf import netcdf_bytes
 
     t, bins = state.cell_times[cells], np.flatnonzero(state.constrained)
     survival = mean_survival(state, cells)

@@ -7,11 +7,11 @@ import numpy as np
 from astropy.table import Table
 
 from gaiastate.errors import InputError
-from gaiastate.files import atomic_path
 from gaiastate.products.columns import labelled_table
 from gaiastate.products.predict import Predictor
 from gaiastate.progress import progress_bar
 from gaiastate.spacecraft.clocks import t_to_utc
+from gaiastate.storage.atomic import atomic_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

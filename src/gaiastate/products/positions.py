@@ -97,7 +97,7 @@ def _two_angles(text: str) -> tuple[str, str] | None:
 
 
 def _from_list(source: Any) -> Iterator[Columns]:
-    from gaiastate.data_prep.star_lists import read_star_chunks
+    from gaiastate.data_prep.readers.star_lists import read_star_chunks
 
     for frame in read_star_chunks(source):
         used = ("source_id", "name", "ra", "dec", *_MOTION, "ref_epoch", _MAG)

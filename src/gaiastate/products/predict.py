@@ -208,12 +208,12 @@ def _open(
     """The fit, the attitude and the release that they describe. A run may hold an attitude alone."""
     attitude = commanded()
     if pointing is not None:
-        from gaiastate.fits.attitude_store import read_pointing
+        from gaiastate.storage.attitude import read_pointing
 
         attitude = read_pointing(pointing)
     if run is not None:
-        from gaiastate.fits.attitude_store import run_pointing
-        from gaiastate.fits.run_folder import RunFolder
+        from gaiastate.storage.attitude import run_pointing
+        from gaiastate.storage.run_folder import RunFolder
 
         inferred, stage = run_pointing(run)
         attitude, stages = inferred if pointing is None else attitude, RunFolder(run).stages()

@@ -18,9 +18,9 @@ import pyarrow.parquet
 from astropy.table import Column, Table
 
 from gaiastate.errors import InputError
-from gaiastate.files import atomic_path
-from gaiastate.fits.run_folder import protect_runs
 from gaiastate.products.gost import GOST_HEADER, gost_rows
+from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.run_folder import protect_runs
 
 _ENDINGS = {
     ".csv": "csv",

@@ -14,7 +14,6 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 
 from gaiastate.errors import InputError
-from gaiastate.fits.attitude_store import read_pointing
 from gaiastate.products.chances import Chances, as_flags
 from gaiastate.products.dead_times import DeadTimes, sample_periods
 from gaiastate.products.export import FIELD_CENTRE_DELAY
@@ -24,6 +23,7 @@ from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import FIELD_HALF_WIDTH, MEASURED, NOMINAL
 from gaiastate.spacecraft.releases import get_release
 from gaiastate.spacecraft.transits import find_transits
+from gaiastate.storage.attitude import read_pointing
 
 __all__ = ["Source", "Times", "dr2_sl", "fetch"]
 

@@ -1,0 +1,3 @@
+"""Downloads from ESA's Gaia archive."""
+
+__all__: list[str] = []

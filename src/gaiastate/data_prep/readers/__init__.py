@@ -1,0 +1,3 @@
+"""From columns to light curves, star lists, gap lists and pointings."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Simulated surveys, with their truth."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Fits of Gaia's attitude."""
+
+__all__: list[str] = []

@@ -1,0 +1,198 @@
+"""Fit Gaia's attitude to a run's detections, and evaluate the fitted attitude at any times."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from gaiastate.errors import ConvergenceWarning, InputError
+from gaiastate.fits.attitude.data import (
+    FEWEST_OBSERVATIONS,
+    Screened,
+    blocks,
+    count_observations,
+    read_observations,
+    screen,
+)
+from gaiastate.fits.attitude.days import FEWEST_FOR_ML, maximise, maximise_days
+from gaiastate.fits.attitude.posterior import DailyFit, fit_posterior
+from gaiastate.fits.attitude.results import fit_tree, offsets_dataset, safe_angles, summarise
+from gaiastate.fits.attitude.shared import sample_stretches
+from gaiastate.models.attitude.interface import AttitudeModel, Smoothed
+from gaiastate.models.attitude.observations import Observations
+from gaiastate.models.attitude.paper import PaperModel
+from gaiastate.parallel import map_tasks
+from gaiastate.progress import progress_bar
+from gaiastate.spacecraft import quaternions as quat
+from gaiastate.spacecraft.focal_plane import ARCSEC
+from gaiastate.spacecraft.pointing import commanded
+from gaiastate.storage.attitude import (
+    attitude_stages,
+    open_run,
+    save_departure,
+    stage_name,
+)
+from gaiastate.storage.netcdf import netcdf_bytes, read_netcdf
+from gaiastate.storage.run_folder import RunFolder
+
+
+def can_fit_attitude(run: str | Path | RunFolder) -> bool:
+    """Whether a prepared run has enough detections with both a `transit_id` and a catalogue position."""
+    return count_observations(open_run(run)) >= FEWEST_OBSERVATIONS
+
+
+def fit_attitude(
+    run: str | Path | RunFolder,
+    *,
+    model: str = "guided",
+    method: str = "posterior",
+    seed: int = 0,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Infer the attitude from a prepared run, save it there, and return a summary.
+
+    A fit that has not converged is still saved, and warns with `ConvergenceWarning`.
+
+    Args:
+        model: "guided" estimates the departure from the commanded law; "paper" is the paper's free MEKF.
+        method: "posterior" is hierarchical; "ml" is the paper's maximum likelihood, day by day.
+        overwrite: Replace a finished fit that had another seed.
+    """
+    folder, name = open_run(run), stage_name(model, method)
+    folder.file("detections.parquet", "prepare")
+
+    def build(scratch: Path) -> dict[str, Any]:
+        with threadpool_limits(1):
+            data = screen(read_observations(folder)[0], str(folder.path))
+            chosen, numbers, fit = fit_days(data, model, method, seed, str(folder.path))
+            t = output_times(data.seen)
+            smoothed = smooth(chosen, data.seen, t, numbers, fit.coordinates)
+        result = summarise(data, chosen, fit, smoothed, t) | {"model": model, "method": method, "stage": name}
+        tree = fit_tree(data, chosen, numbers, fit, smoothed, t, result)
+        (scratch / f"{name}.nc").write_bytes(netcdf_bytes(tree))
+        save_departure(scratch / f"{name}.npz", t, safe_angles(data, smoothed, t))
+        return result
+
+    options = {"model": model, "method": method} | ({"seed": int(seed)} if method == "posterior" else {})
+    result = folder.stage(name, build, options, after=["detections"], overwrite=overwrite)
+    if not result["converged"]:
+        message = f"{folder.path}: {name} has NOT converged: {'; '.join(result['problems'])}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def load_attitude(
+    run: str | Path | RunFolder, model: str | None = None, method: str | None = None
+) -> xr.DataTree:
+    """A finished attitude fit; by default the run's best."""
+    folder = open_run(run)
+    stage_name(model or "guided", method or "posterior")
+    names = [name for name in attitude_stages(folder) if {model, method} - {None} <= set(name.split("-"))]
+    options = (f" --model {model}" if model else "") + (f" --method {method}" if method else "")
+    if not names:
+        raise InputError(f"{folder.path}: has no such attitude fit; run `gaiastate attitude{options}` first")
+    return read_netcdf(folder, f"{names[0]}.nc", f"attitude{options}")
+
+
+def attitude_at(
+    run: str | Path | RunFolder, t: ArrayLike, model: str | None = None, method: str | None = None
+) -> xr.Dataset:
+    """Run a finished fit's smoother at any times at Gaia, for the attitude and its covariance there."""
+    folder, t = open_run(run), np.asarray(t, dtype=float).ravel()
+    tree = load_attitude(folder, model, method)
+    if not commanded().covers(t).all():
+        raise InputError(f"times must lie in the mission, {commanded().start} to {commanded().end} days")
+    with threadpool_limits(1):
+        data = screen(read_observations(folder)[0], str(folder.path))
+        chosen = data.model if tree.attrs["model"] == "guided" else PaperModel()
+        times, back = np.unique(t, return_inverse=True)
+        days = tree["days"]
+        smoothed = smooth(
+            chosen, data.seen, times, days["day"].to_numpy(), days["coordinates_used"].to_numpy()
+        )
+    smoothed = Smoothed(*(part[back] for part in smoothed))
+    q = quat.multiply(commanded().quaternions(t), quat.from_rotation_vector(smoothed.angles * ARCSEC))
+    return offsets_dataset(smoothed, t).assign(
+        quaternion=(("t_gaia", "component"), q, {"long_name": "body to ICRS, scalar last"}),
+        covariance=(("t_gaia", "axis", "other_axis"), smoothed.covariance, {"units": "arcsec2"}),
+    )
+
+
+def fit_days(
+    data: Screened, model: str, method: str, seed: int = 0, name: str = "the observations"
+) -> tuple[AttitudeModel, np.ndarray, DailyFit]:
+    """The model that a name stands for, the days that were fitted, and their hyperparameters."""
+    chosen: AttitudeModel = data.model if model == "guided" else PaperModel()
+    days = {number: day for number, day in data.seen.days() if method != "ml" or len(day) >= FEWEST_FOR_ML}
+    if not days:
+        raise InputError(f"{name}: no day has {FEWEST_FOR_ML} usable detections; use --method posterior")
+    if method == "ml":
+        fit = _baseline(chosen, list(days.values()))
+    else:
+        start = data.coordinates if model == "guided" else _pooled(chosen, data.seen)
+        fit = fit_posterior(chosen, list(days.values()), start, seed)
+    fit.groups["days"]["detections"] = ("day", [len(day) for day in days.values()])
+    return chosen, np.array(list(days)), fit
+
+
+def smooth(
+    model: AttitudeModel, seen: Observations, t: np.ndarray, days: np.ndarray, coordinates: np.ndarray
+) -> Smoothed:
+    """The attitude at increasing times. A day that was not fitted takes the median day's coordinates."""
+    cuts = list(blocks(len(seen)))
+    edges = np.searchsorted(t, [seen.t[wide.start + inner.start] for wide, inner in cuts[1:]])
+    tasks = ((seen[wide], part) for (wide, _), part in zip(cuts, np.split(t, edges), strict=True))
+    parts = []
+    with progress_bar("Smoothing the attitude", len(cuts)) as advance:
+        for part in map_tasks(partial(_smooth_block, model, days, coordinates), tasks):
+            parts.append(part)
+            advance(1)
+    return Smoothed(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def coordinates_at(days: np.ndarray, coordinates: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The coordinates (n, parameters) of the day that holds each time, or the median day's."""
+    index = np.searchsorted(days, np.floor(t)).clip(max=len(days) - 1)
+    table = np.vstack([coordinates, np.median(coordinates, axis=0)])
+    return table.take(np.where(days[index] == np.floor(t), index, len(days)), axis=0)
+
+
+def _smooth_block(
+    model: AttitudeModel, days: np.ndarray, coordinates: np.ndarray, task: tuple[Observations, np.ndarray]
+) -> Smoothed:
+    return model.smooth(*task, partial(coordinates_at, days, coordinates))
+
+
+def _baseline(model: AttitudeModel, days: Sequence[Observations]) -> DailyFit:
+    """The paper's recipe: percentiles of the daily maxima, and their medians for the smoother."""
+    best, ended = maximise_days(model, days)
+    values = np.column_stack([p.value(column) for p, column in zip(model.parameters, best.T, strict=True)])
+    table = xr.Dataset({"estimate": (("day", "parameter"), values), "search_ended": ("day", ended)})
+    unfinished = int(np.sum(~ended))
+    problems = [f"Nelder-Mead did not end on {unfinished} days"] if unfinished > 0.05 * len(days) else []
+    medians = np.tile(np.median(best, axis=0), (len(days), 1))
+    typical = np.percentile(values, [16, 50, 84], axis=0)
+    return DailyFit(medians, typical, {"days": table}, {"unfinished_days": unfinished}, problems)
+
+
+def _pooled(model: AttitudeModel, seen: Observations) -> np.ndarray:
+    """One set of coordinates for a sample of the data, as a place to start."""
+    days = 500 * (seen.t[-1] - seen.t[0]) / len(seen)
+    stretches = sample_stretches(seen, np.ones(len(seen), bool), days, 1000)
+    likelihoods = [model.likelihood(stretch) for stretch in stretches]
+    return maximise(lambda points, only: np.sum([part(points, only) for part in likelihoods], axis=0), model)[
+        0
+    ]
+
+
+def output_times(seen: Observations) -> np.ndarray:
+    """Every five minutes over the span of the data, or every minute where they are dense enough to tell."""
+    per_day = 1440 if len(seen) > 5000 * (seen.t[-1] - seen.t[0]) else 288
+    t = np.arange(np.floor(seen.t[0] * per_day), np.ceil(seen.t[-1] * per_day) + 2) / per_day
+    return t[commanded().covers(t)]

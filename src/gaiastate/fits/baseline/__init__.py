@@ -1,0 +1,3 @@
+"""The paper's iterated maximum likelihood."""
+
+__all__: list[str] = []

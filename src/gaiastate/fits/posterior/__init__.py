@@ -1,0 +1,3 @@
+"""The blocked sampler of the gaps and the efficiency."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The probit Ornstein-Uhlenbeck process of each magnitude bin."""
+
+__all__: list[str] = []

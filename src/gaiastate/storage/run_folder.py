@@ -1,0 +1,210 @@
+"""The run folder: the files of finished stages, and summary.json, which says what made them.
+
+A stage is finished when summary.json lists it. Its files are built in a scratch folder and moved in just
+before, so a process killed at any moment leaves every listed stage whole.
+"""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from gaiastate.errors import InputError
+from gaiastate.progress import say
+from gaiastate.storage.atomic import atomic_path, move_durably, remove_partial
+
+FORMAT_VERSION = 1
+_PACKAGES = ("gaiastate", "numpy", "scipy", "numba", "pandas", "astropy", "pymc", "pytensor", "arviz")
+REPORT, PICTURE = "report.html", "gaps_and_efficiency.png"  # views of the stages, in none of them
+_LOCK, _SCRATCH, _SUMMARY = ".lock", ".scratch", "summary.json"
+
+
+class RunFolder:
+    """Reads and writes the stages of the run at `path`."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+
+    def summary(self) -> dict[str, Any]:
+        """The contents of summary.json."""
+        file = self.path / _SUMMARY
+        if not file.is_file():
+            raise InputError(f"{self.path}: not a run folder; make one with `gaiastate prepare`")
+        try:
+            summary = json.loads(file.read_text(encoding="utf-8"))
+            found, _ = int(summary["format_version"]), summary["stages"].keys()
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{file}: damaged, or not written by gaiastate ({error})") from error
+        if found > FORMAT_VERSION:
+            raise InputError(f"{file}: has format version {found}; upgrade gaiastate to open it")
+        return summary
+
+    def stages(self) -> dict[str, dict[str, Any]]:
+        """The finished stages by name, each with its `options`, `result`, `files` and `seconds`."""
+        return self.summary()["stages"]
+
+    def file(self, name: str, made_by: str) -> Path:
+        """The path of a finished stage's file. `made_by` is the command to suggest if there is none."""
+        listed = any(name in stage["files"] for stage in self.stages().values())
+        if not listed or not (self.path / name).is_file():
+            raise InputError(f"{self.path}: has no {name}; run `gaiastate {made_by}` first")
+        return self.path / name
+
+    @contextmanager
+    def locked(self, create: bool = False) -> Iterator[None]:
+        """Hold the folder against other processes and threads. Blocks may nest.
+
+        With `create`, start a run there if there is none. A new folder is removed again if bad input leaves
+        it with nothing.
+        """
+        try:
+            new = not self.path.exists()
+            if not create or (self.path / _SUMMARY).exists():
+                self.summary()
+            elif not new and any(not p.name.startswith(".") for p in self.path.iterdir()):
+                raise InputError(f"{self.path}: holds other files; choose a new or empty folder")
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.path.resolve() / _LOCK, timeout=0, is_singleton=True)
+            lock.acquire()
+        except Timeout as error:
+            raise InputError(f"{self.path}: another gaiastate process is writing to it") from error
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot write there: {error.strerror or error}") from error
+        try:
+            for name in (_SUMMARY, REPORT, PICTURE):
+                remove_partial(self.path / name)
+            if not (self.path / _SUMMARY).exists():
+                self._save({})
+            yield
+        except InputError:
+            with suppress(OSError):
+                if new and {p.name for p in self.path.iterdir()} <= {_SUMMARY, _LOCK}:
+                    shutil.rmtree(self.path)
+            raise
+        finally:
+            lock.release()
+
+    def stage(
+        self,
+        name: str,
+        build: Callable[[Path], Mapping[str, Any]],
+        options: Mapping[str, Any],
+        after: Sequence[str] = (),
+        overwrite: bool = False,
+    ) -> dict[str, Any]:
+        """Finish a stage, unless it is finished already with the same options, and return its result.
+
+        Args:
+            build: Writes the stage's files into the folder that it is given; returns a JSON-able result.
+            options: Everything but earlier stages that the result depends on, JSON-able.
+            after: The finished stages that it reads. Replacing one of them removes this one.
+            overwrite: Replace a finished stage that had other options, instead of refusing.
+        """
+        with self.locked():
+            stages = self.stages()
+            wanted = json.loads(json.dumps({"options": options, "after": sorted(after)}))
+            old = stages.get(name, {})
+            changed = _differences(old, wanted) if old else []
+            if old and not changed and all((self.path / file).is_file() for file in old["files"]):
+                say(f"{name}: already finished")
+                return old["result"]
+            if changed and not overwrite:
+                raise self._refusal(name, f"was made with different {', '.join(changed)}")
+            start = monotonic()
+            with self._scratch(name) as scratch:
+                result = json.loads(json.dumps(build(scratch)))
+                files = sorted(p.name for p in scratch.iterdir() if p.is_file())
+                # A stage that only lacked a file is restored, and what was made from it stands.
+                if old and (changed or result != old["result"]):
+                    stale = _made_from(stages, name)
+                    if len(stale) > 1 and not overwrite:
+                        raise self._refusal(name, "lacks a file, and no longer gives the same result")
+                    stages = self._remove(stages, stale)
+                for file in files:
+                    move_durably(scratch / file, self.path / file)
+            record = wanted | {
+                "result": result,
+                "files": files,
+                "seconds": round(monotonic() - start, 2),
+                "versions": {package: version(package) for package in _PACKAGES},
+            }
+            self._save(stages | {name: record})
+            return result
+
+    def _refusal(self, name: str, cause: str) -> InputError:
+        return InputError(
+            f"{self.path}: its {name} stage {cause}; "
+            "choose another folder, or add --overwrite to replace that stage and all that use it"
+        )
+
+    @contextmanager
+    def _scratch(self, name: str) -> Iterator[Path]:
+        """An empty folder in which to build a stage. A failure of the disk becomes one message."""
+        scratch = self.path / _SCRATCH
+        try:
+            shutil.rmtree(scratch, ignore_errors=True)
+            scratch.mkdir()
+            yield scratch
+        except OSError as error:
+            raise InputError(
+                f"{error.filename or self.path}: {name} stopped: {error.strerror or error}"
+            ) from error
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    def _remove(self, stages: dict[str, Any], stale: set[str]) -> dict[str, Any]:
+        """Delete the report, which describes the `stale` stages; then unlist and delete them."""
+        for file in (REPORT, PICTURE):
+            (self.path / file).unlink(missing_ok=True)
+        kept = {key: stage for key, stage in stages.items() if key not in stale}
+        self._save(kept)
+        for key in stale:
+            for file in stages[key]["files"]:
+                (self.path / Path(file).name).unlink(missing_ok=True)
+        return kept
+
+    def _save(self, stages: Mapping[str, Any]) -> None:
+        with atomic_path(self.path / _SUMMARY) as temporary:
+            summary = {"format_version": FORMAT_VERSION, "stages": stages}
+            temporary.write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
+
+
+def _made_from(stages: Mapping[str, Any], name: str) -> set[str]:
+    """A stage, and all that read it, directly or not."""
+    found = {name}
+    while more := {key for key, stage in stages.items() if found & set(stage["after"])} - found:
+        found |= more
+    return found
+
+
+def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    keys = sorted(old["options"].keys() | new["options"].keys())
+    changed = [key for key in keys if old["options"].get(key) != new["options"].get(key)]
+    return changed + (["earlier stages"] if old["after"] != new["after"] else [])
+
+
+def protect_runs(output: str | Path) -> None:
+    """Refuse an output that would replace a file of any run."""
+    path = Path(output).resolve()
+    try:
+        stages = RunFolder(path.parent).stages()
+    except (InputError, OSError):
+        return
+    if path.name in (_SUMMARY, *(name for stage in stages.values() for name in stage["files"])):
+        raise InputError(f"{output}: is one of a run's own files; choose another name")
+
+
+def fingerprint(path: str | Path) -> dict[str, str]:
+    """A file's name and content hash, for the options of a stage that reads it."""
+    try:
+        with Path(path).open("rb") as file:
+            return {"name": Path(path).name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror or error}") from error
