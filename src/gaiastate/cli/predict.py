@@ -16,41 +16,52 @@ if TYPE_CHECKING:
 CONTEXT = {"ignore_unknown_options": True}  # so that a negative declination is not taken for an option
 
 
-def _option(text: str, *names: str, **more: Any) -> Any:
-    return typer.Option(*names, help=text, **more)
-
-
 def predict(
     position: Annotated[
         list[str] | None,
         typer.Argument(metavar="RA DEC", help="ICRS, in degrees or sexagesimal.", show_default=False),
     ] = None,
-    stars: Annotated[Path | None, _option("A star list, in place of RA DEC.", "--input", "-i")] = None,
-    mag: Annotated[float | None, _option("G magnitude; replaces a list's own.")] = None,
-    release: Annotated[str | None, _option("dr2, dr3 (the default), dr4 or mission.")] = None,
-    run: Annotated[Path | None, _option("Use this run's fit and attitude, not the shipped fit.")] = None,
-    model: Annotated[str | None, _option("Which of the run's fits; by default the best.")] = None,
-    geometry: Annotated[str, _option("Field offsets: measured, or nominal as in GOST.")] = "measured",
+    stars: Annotated[
+        Path | None, typer.Option("--input", "-i", help="A star list, in place of RA DEC.")
+    ] = None,
+    mag: Annotated[float | None, typer.Option(help="G magnitude; replaces a list's own.")] = None,
+    release: Annotated[str | None, typer.Option(help="dr2, dr3 (the default), dr4 or mission.")] = None,
+    run: Annotated[
+        Path | None, typer.Option(help="Use this run's fit and attitude, not the shipped fit.")
+    ] = None,
+    model: Annotated[str | None, typer.Option(help="Which of the run's fits; by default the best.")] = None,
+    geometry: Annotated[
+        str, typer.Option(help="Field offsets: measured, or nominal as in GOST.")
+    ] = "measured",
     sample: Annotated[
-        str | None, _option("Apply ESA's gap list: astrometry, photometry or spectroscopy.")
+        str | None, typer.Option(help="Apply ESA's gap list: astrometry, photometry or spectroscopy.")
     ] = None,
-    gaps: Annotated[Path | None, _option("Apply a gap list of your own.")] = None,
-    pointing: Annotated[Path | None, _option("A pointing file, in place of the built-in law.")] = None,
-    output: Annotated[Path | None, _option("Write the table here.", "--output", "-o")] = None,
+    gaps: Annotated[Path | None, typer.Option(help="Apply a gap list of your own.")] = None,
+    pointing: Annotated[
+        Path | None, typer.Option(help="A pointing file, in place of the built-in law.")
+    ] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the table here.")] = None,
     format: Annotated[
-        str | None, _option("csv, ecsv, fits, parquet or gost; by default, from the ending.")
+        str | None, typer.Option(help="csv, ecsv, fits, parquet or gost; by default, from the ending.")
     ] = None,
-    draws: Annotated[bool, _option("Add joint posterior draws to each transit.", "--draws")] = False,
-    counts: Annotated[bool, _option("A row per star: its number of detections.", "--counts")] = False,
+    draws: Annotated[
+        bool, typer.Option("--draws", help="Add joint posterior draws to each transit.")
+    ] = False,
+    counts: Annotated[
+        bool, typer.Option("--counts", help="A row per star: its number of detections.")
+    ] = False,
     at_least: Annotated[
-        int | None, _option("--counts, with P(at least K detections); K is otherwise 5.", metavar="K")
+        int | None,
+        typer.Option(help="--counts, with P(at least K detections); K is otherwise 5.", metavar="K"),
     ] = None,
     distribution: Annotated[
-        bool, _option("A row per star and possible number of detections.", "--distribution")
+        bool, typer.Option("--distribution", help="A row per star and possible number of detections.")
     ] = False,
-    plot: Annotated[Path | None, _option("Plot one star's transits to this image.")] = None,
-    sky_map: Annotated[Path | None, _option("Map expected detections at --mag to this image.")] = None,
-    nside: Annotated[int, _option("HEALPix resolution of the map.")] = 64,
+    plot: Annotated[Path | None, typer.Option(help="Plot one star's transits to this image.")] = None,
+    sky_map: Annotated[
+        Path | None, typer.Option(help="Map expected detections at --mag to this image.")
+    ] = None,
+    nside: Annotated[int, typer.Option(help="HEALPix resolution of the map.")] = 64,
 ) -> None:
     """List when Gaia scanned a star, and how likely each transit was to give a published detection."""
     angles = _angles(position or [])

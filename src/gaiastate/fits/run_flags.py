@@ -22,8 +22,13 @@ _COLUMNS = (
 def read_flags(folder: RunFolder, count_rejected: bool = True) -> Flags:
     """All flags in order of time. Without `count_rejected`, epochs that the pipeline rejected are misses."""
     with _opened(folder) as file:
-        order = np.argsort(file.read(["t_gaia"]).column(0).to_numpy())
-        return _flags(lambda name: file.read([name]).column(0).to_numpy()[order], count_rejected)
+        t = file.read(["t_gaia"]).column(0).to_numpy()
+        order = np.argsort(t)
+
+        def column(name: str) -> np.ndarray:
+            return (t if name == "t_gaia" else file.read([name]).column(0).to_numpy())[order]
+
+        return _flags(column, count_rejected)
 
 
 def flag_batches(folder: RunFolder, count_rejected: bool) -> Iterator[Flags]:

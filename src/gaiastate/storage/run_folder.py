@@ -14,16 +14,15 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from gaiastate.errors import InputError
 from gaiastate.progress import say
 from gaiastate.storage.atomic import atomic_path, move_durably, remove_partial
+from gaiastate.storage.output_folder import LOCK, claimed, write_errors
 
 FORMAT_VERSION = 1
 _PACKAGES = ("gaiastate", "numpy", "scipy", "numba", "pandas", "astropy", "pymc", "pytensor", "arviz")
 REPORT, PICTURE = "report.html", "gaps_and_efficiency.png"  # views of the stages, in none of them
-_LOCK, _SCRATCH, _SUMMARY = ".lock", ".scratch", "summary.json"
+_SCRATCH, _SUMMARY = ".scratch", "summary.json"
 
 
 class RunFolder:
@@ -64,32 +63,22 @@ class RunFolder:
         With `create`, start a run there if there is none. A new folder is removed again if bad input leaves
         it with nothing.
         """
-        try:
+        with write_errors(self.path):
             new = not self.path.exists()
             if not create or (self.path / _SUMMARY).exists():
                 self.summary()
-            elif not new and any(not p.name.startswith(".") for p in self.path.iterdir()):
-                raise InputError(f"{self.path}: holds other files; choose a new or empty folder")
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.path.resolve() / _LOCK, timeout=0, is_singleton=True)
-            lock.acquire()
-        except Timeout as error:
-            raise InputError(f"{self.path}: another gaiastate process is writing to it") from error
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot write there: {error.strerror or error}") from error
-        try:
-            for name in (_SUMMARY, REPORT, PICTURE):
-                remove_partial(self.path / name)
-            if not (self.path / _SUMMARY).exists():
-                self._save({})
-            yield
-        except InputError:
-            with suppress(OSError):
-                if new and {p.name for p in self.path.iterdir()} <= {_SUMMARY, _LOCK}:
-                    shutil.rmtree(self.path)
-            raise
-        finally:
-            lock.release()
+        with claimed(self.path, _SUMMARY):
+            try:
+                for name in (_SUMMARY, REPORT, PICTURE):
+                    remove_partial(self.path / name)
+                if not (self.path / _SUMMARY).exists():
+                    self._save({})
+                yield
+            except InputError:
+                with suppress(OSError):
+                    if new and {p.name for p in self.path.iterdir()} <= {_SUMMARY, LOCK}:
+                        shutil.rmtree(self.path)
+                raise
 
     def stage(
         self,

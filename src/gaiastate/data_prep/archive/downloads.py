@@ -9,8 +9,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import requests
 import urllib3
+from numpy.typing import NDArray
 
 from gaiastate.errors import InputError
 from gaiastate.progress import say
@@ -154,3 +156,8 @@ def _first_cause(error: BaseException) -> str:
     while cause := error.__cause__ or error.__context__:
         error = cause
     return str(error)
+
+
+def batches(ids: NDArray[np.int64], size: int) -> Iterator[NDArray[np.int64]]:
+    """The ids in order, `size` for each request."""
+    return (ids[first : first + size] for first in range(0, len(ids), size))

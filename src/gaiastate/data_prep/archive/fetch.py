@@ -8,16 +8,15 @@ import hashlib
 import json
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
-from gaiastate.data_prep.archive.downloads import Refused, download, request
+from gaiastate.data_prep.archive.downloads import Refused, batches, download, request
 from gaiastate.data_prep.archive.tap import query_astrometry
 from gaiastate.data_prep.readers.light_curves import read_light_curves
 from gaiastate.data_prep.readers.star_lists import SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS
@@ -26,10 +25,12 @@ from gaiastate.errors import InputError
 from gaiastate.progress import progress_bar
 from gaiastate.spacecraft.releases import get_release
 from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.output_folder import claimed, write_errors
 
 BULK_URL = "https://cdn.gea.esac.esa.int/Gaia"
 ARCHIVE_URL = "https://gea.esac.esa.int"
 FORMAT_VERSION = 1
+_RECORD = "fetch.json"
 IDS_PER_DATALINK_REQUEST = 500  # the service takes 5,000, but large requests often fail
 
 _BULK_FOLDERS = {"dr2": "gdr2/light_curves/csv", "dr3": "gdr3/Photometry/epoch_photometry"}
@@ -87,30 +88,22 @@ def fetch(
         raise InputError(f"no bulk light curves are known for {release}; choose dr2 or dr3")
     wanted = None if ids is None else _read_ids(ids)
     curves, sources = folder / "light_curves", folder / "sources"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / ".lock", timeout=0):
-            _claim(folder, release)
-            curves.mkdir(exist_ok=True)
-            if wanted is None:
-                files = _fetch_bulk(f"{bulk_url}/{_BULK_FOLDERS[release]}", sample, curves)
-                unseen = _union([])
-            else:
-                files, unseen = _fetch_by_id(archive_url, release, wanted, curves)
-            unplaced = _fetch_astrometry(archive_url, release, files if astrometry else [], sources)
-            _write_missing(folder / "missing.csv", unseen, unplaced)
-    except Timeout as error:
-        raise InputError(f"{folder}: another gaiastate process is writing to it") from error
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write there: {error.strerror or error}") from error
+    with claimed(folder, _RECORD), write_errors(folder):
+        _record_release(folder, release)
+        curves.mkdir(exist_ok=True)
+        if wanted is None:
+            files = _fetch_bulk(f"{bulk_url}/{_BULK_FOLDERS[release]}", sample, curves)
+            unseen = _union([])
+        else:
+            files, unseen = _fetch_by_id(archive_url, release, wanted, curves)
+        unplaced = _fetch_astrometry(archive_url, release, files if astrometry else [], sources)
+        _write_missing(folder / "missing.csv", unseen, unplaced)
     return Fetched(curves, sources if sources.is_dir() else None, release, len(files), unseen, unplaced)
 
 
-def _claim(folder: Path, release: str) -> None:
+def _record_release(folder: Path, release: str) -> None:
     """Mark the folder as holding one release, since ids mean different stars in different releases."""
-    record, ours = folder / "fetch.json", {"format_version": FORMAT_VERSION, "release": release}
-    if not record.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
-        raise InputError(f"{folder}: holds other files; choose a new or empty folder")
+    record, ours = folder / _RECORD, {"format_version": FORMAT_VERSION, "release": release}
     text = json.dumps(ours) + "\n"
     if record.exists() and record.read_bytes().strip() != text.strip().encode():
         raise InputError(
@@ -123,10 +116,6 @@ def _claim(folder: Path, release: str) -> None:
 def _union(parts: list[Ids]) -> Ids:
     ids = np.unique(np.concatenate([np.zeros(0, np.int64), *parts]))
     return ids[ids > 0]
-
-
-def _batches(ids: Ids, size: int) -> Iterator[Ids]:
-    return (ids[first : first + size] for first in range(0, len(ids), size))
 
 
 def _read_ids(source: TableSource | Sequence[int]) -> Ids:
@@ -183,7 +172,7 @@ def _parse_light_curves(answer: bytes) -> tuple[bytes, Ids]:
 def _fetch_by_id(url: str, release: str, ids: Ids, folder: Path) -> tuple[list[Path], Ids]:
     files, returned = [], []
     with progress_bar("Downloading light curves", len(ids)) as advance:
-        for batch in _batches(ids, IDS_PER_DATALINK_REQUEST):
+        for batch in batches(ids, IDS_PER_DATALINK_REQUEST):
             listed = ",".join(map(str, batch))
             path = folder / f"datalink_{hashlib.sha256(listed.encode()).hexdigest()[:16]}.zip"
             if path.exists():

@@ -9,7 +9,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 from pyvo.dal import DALAccessError, DALOverflowWarning, DALQueryError, TAPQuery
 
-from gaiastate.data_prep.archive.downloads import BadAnswer, Refused, Session, with_retries
+from gaiastate.data_prep.archive.downloads import BadAnswer, Refused, Session, batches, with_retries
 from gaiastate.data_prep.readers.star_lists import SOURCE_ID_SPARE_BITS, STAR_COLUMNS
 from gaiastate.data_prep.tables.reader import read_chunks
 from gaiastate.errors import InputError
@@ -20,8 +20,7 @@ IDS_PER_QUERY = 1000  # a synchronous query returns 2,000 rows at most
 def query_astrometry(url: str, release: str, ids: NDArray[np.int64]) -> pd.DataFrame:
     """One row of `gaia_source` for each id, in order. That of a star which the archive omits is empty."""
     parts = [
-        with_retries(url, partial(_attempt, url, release, ids[first : first + IDS_PER_QUERY]))
-        for first in range(0, len(ids), IDS_PER_QUERY)
+        with_retries(url, partial(_attempt, url, release, batch)) for batch in batches(ids, IDS_PER_QUERY)
     ]
     return pd.DataFrame({"source_id": ids}).merge(pd.concat(parts), how="left", on="source_id")
 

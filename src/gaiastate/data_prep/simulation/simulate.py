@@ -13,7 +13,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
-from filelock import FileLock, Timeout
 
 from gaiastate.data_prep import timing
 from gaiastate.data_prep.magnitude_bins import BIN_EDGES, magnitude_bin
@@ -32,6 +31,7 @@ from gaiastate.spacecraft.releases import Release, get_release
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
 from gaiastate.spacecraft.transits import find_transits
 from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.output_folder import claimed, write_errors
 
 FORMAT_VERSION = 1
 MAX_STARS = 30_000_000  # the running number in a source_id has 25 bits
@@ -134,18 +134,9 @@ def simulate(
         "attitude_error": float(attitude_error),
         "file_format": file_format,
     }
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        ours = (folder / _RECORD).exists() or (folder / _SCRATCH).exists()
-        if not ours and any(not path.name.startswith(".") for path in folder.iterdir()):
-            raise InputError(f"{folder}: holds other files; choose a new or empty folder")
-        with FileLock(folder / ".lock", timeout=0):
-            if not _is_finished(folder, span, options, overwrite):
-                _replace_contents(folder, span, options)
-    except Timeout as error:
-        raise InputError(f"{folder}: another gaiastate process is writing to it") from error
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write there: {error.strerror or error}") from error
+    with claimed(folder, _RECORD, _SCRATCH), write_errors(folder):
+        if not _is_finished(folder, span, options, overwrite):
+            _replace_contents(folder, span, options)
     return read_simulation(folder)
 
 
