@@ -10,7 +10,7 @@ from rich.console import Console
 import gaiastate
 from gaiastate.cli import attitude, compare, export, fetch, fit, predict, prepare, report, run, simulate
 from gaiastate.cli.caches import writable_caches
-from gaiastate.errors import ConvergenceWarning, InputError
+from gaiastate.errors import ConvergenceWarning, InputError, InputWarning
 from gaiastate.progress import show_progress
 
 # Rich's help tables would cut the names of options short in 80 columns.
@@ -52,10 +52,11 @@ for _command, _summary in (
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    style = "bold red" if issubclass(category, ConvergenceWarning) else "yellow"
-    Console(stderr=True, markup=False, highlight=False).print(
-        f"WARNING: {message}", style=style, soft_wrap=True
-    )
+    if issubclass(category, InputWarning):
+        text, style = "".join(c if c.isprintable() else " " for c in f"Note: {message}"), None
+    else:
+        text, style = f"WARNING: {message}", "bold red" if category is ConvergenceWarning else "yellow"
+    Console(stderr=True, markup=False, highlight=False, emoji=False).print(text, style=style, soft_wrap=True)
 
 
 def main() -> None:
@@ -63,6 +64,7 @@ def main() -> None:
     try:
         with writable_caches(), show_progress(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.simplefilter("default", InputWarning)
             app()
     except InputError as error:
         print(f"gaiastate: {error}", file=sys.stderr)
