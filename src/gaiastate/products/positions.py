@@ -25,7 +25,9 @@ class Targets(NamedTuple):
     mag: np.ndarray
 
 
-def read_targets(stars: Any, dec: Any, mag: Any, ref_epoch: float, size: int) -> Iterator[Targets]:
+def read_targets(
+    stars: Any, dec: Any, mag: Any, ref_epoch: float, size: int, record: dict[str, Any] | None = None
+) -> Iterator[Targets]:
     """Yield the stars in order, at most `size` at a time, and at least once.
 
     Args:
@@ -33,6 +35,7 @@ def read_targets(stars: Any, dec: Any, mag: Any, ref_epoch: float, size: int) ->
         dec: The declinations, if `stars` holds right ascensions.
         mag: One G magnitude, or one for each star; replaces a list's own.
         ref_epoch: For stars that state none.
+        record: Gets `star_list`, how a list was read, before the first stars are yielded.
     """
     mags = None if mag is None else _numbers(mag, "mag", "mag")
     done = 0
