@@ -7,15 +7,8 @@ from functools import partial
 import pytest
 
 from gaiastate import InputError, parallel, use_scheduler
-from gaiastate.parallel import map_tasks
+from gaiastate.parallel import map_tasks, share
 from tests.runs import local_cluster
-
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "dashboard_address": "127.0.0.1:0",
-    "threads_per_worker": 1,
-    "silence_logs": 50,
-}
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +29,36 @@ def test_a_killed_worker_costs_no_result(cluster, tmp_path):
     assert (tmp_path / "died").exists()
     assert list(squares) == [x * x for x in range(20)]
     assert os.getpid() not in pids
+
+
+def test_a_shared_object_reaches_each_worker_once_even_a_restarted_one(cluster, tmp_path):
+    def arrive(log):
+        with log.open("a") as file:
+            print(os.getpid(), file=file)
+        return 100
+
+    class Traveller:
+        def __reduce__(self):
+            return arrive, (tmp_path / "log",)
+
+    def add(shared, x):
+        return shared.value + x, os.getpid()
+
+    with use_scheduler(cluster.scheduler_address), share(Traveller()) as shared:
+        results = [*map_tasks(partial(add, shared), range(8)), *map_tasks(partial(add, shared), range(8))]
+        with cluster.get_client() as client:
+            client.restart_workers(list(client.nthreads()))
+        results += map_tasks(partial(add, shared), range(8))
+    arrivals = [int(pid) for pid in (tmp_path / "log").read_text().split()]
+    assert [total for total, _ in results] == 3 * list(range(100, 108))
+    assert len(arrivals) == len(set(arrivals)) and set(arrivals) >= {pid for _, pid in results}
+    assert not [name for name in cluster.scheduler.worker_plugins if name.startswith("gaiastate")]
+
+
+def test_on_threads_a_shared_object_is_not_copied():
+    value = object()
+    with share(value) as shared:
+        assert list(map_tasks(lambda _: shared.value, range(3))) == [value] * 3
 
 
 def test_a_tasks_own_error_comes_through(cluster):

@@ -8,15 +8,17 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib.metadata import version
 from typing import Any
+from uuid import uuid4
 
 from gaiastate.errors import InputError
 from gaiastate.progress import say
 
 _cluster: ContextVar[tuple[Any, str] | None] = ContextVar("dask_client_and_address", default=None)
+_held: dict[str, Any] = {}  # what is shared with this process, by key
 _RESUME = "Finished stages are kept; repeat the command to resume"
 
 
@@ -66,6 +68,65 @@ def on_cluster() -> bool:
     return _cluster.get() is not None
 
 
+class Shared[T]:
+    """Stands for an object inside a `share` block. It pickles as a short key, so any task can carry it."""
+
+    def __init__(self, key: str) -> None:
+        self._key = key
+
+    @property
+    def value(self) -> T:
+        """The object, or on a worker its copy. Tasks use it at the same time and must not change it."""
+        return _held[self._key]
+
+
+@contextmanager
+def share[T](value: T) -> Iterator[Shared[T]]:
+    """Let the tasks of every `map_tasks` in the block use one large object. Each worker gets it once."""
+    cluster = _cluster.get()
+    key = f"gaiastate {cluster[0].id if cluster else 'local'} {uuid4().hex}"
+    _hold(key, value)
+    try:
+        if cluster:
+            with _cluster_errors(*cluster):
+                _send(cluster[0], key, value)
+        yield Shared(key)
+    finally:
+        _drop(key)
+        if cluster and cluster[0].status == "running":
+            with suppress(OSError, ValueError):  # the scheduler went away, or never got it
+                cluster[0].unregister_worker_plugin(key)
+
+
+def _hold(key: str, value: object) -> None:
+    _held[key] = value
+
+
+def _drop(key: str) -> None:
+    _held.pop(key, None)
+
+
+def _send(client: Any, key: str, value: object) -> None:
+    """As a plugin, which reaches late and restarted workers too; Dask drops copies of scattered data."""
+    from distributed import WorkerPlugin
+
+    class Holder(WorkerPlugin):
+        def setup(self, worker: Any) -> None:
+            _hold(key, value)
+
+        def teardown(self, worker: Any) -> None:
+            _drop(key)
+
+    def left_by_killed_clients(dask_scheduler: Any) -> list[str]:
+        ours = (name for name in dask_scheduler.worker_plugins if name.startswith("gaiastate "))
+        return [name for name in ours if name.split()[1] not in dask_scheduler.clients]
+
+    for name in client.run_on_scheduler(left_by_killed_clients):
+        with suppress(ValueError):  # another client was quicker
+            client.unregister_worker_plugin(name)
+    client.register_plugin(Holder(), name=key)
+
+
 def map_threads[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map` on local threads, in order, holding only a few items and results at a time."""
     with ThreadPoolExecutor(core_count()) as pool:
@@ -81,11 +142,17 @@ def map_tasks[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[
 def _map_cluster[T, R](
     client: Any, address: str, function: Callable[[T], R], items: Iterable[T]
 ) -> Iterator[R]:
+    with _cluster_errors(client, address):
+        slots = max(1, sum(client.nthreads().values()))
+        yield from _in_order(lambda item: client.submit(function, item, pure=False), items, 2 * slots)
+
+
+@contextmanager
+def _cluster_errors(client: Any, address: str) -> Iterator[None]:
     from distributed import KilledWorker
 
     try:
-        slots = max(1, sum(client.nthreads().values()))
-        yield from _in_order(lambda item: client.submit(function, item, pure=False), items, 2 * slots)
+        yield
     except KilledWorker as error:
         raise InputError(f"{address}: workers keep dying, perhaps for lack of memory. {_RESUME}") from error
     except Exception as error:
