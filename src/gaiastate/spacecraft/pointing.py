@@ -4,6 +4,7 @@ Take the steady spin out of the attitude and what is left moves by only 4° a da
 *despun* quaternion as quadratic pieces, so three hours of the commanded law need one piece.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -78,17 +79,29 @@ class Pointing:
         if len(t) < 2 or not np.all(np.diff(t) > 0) or np.shape(angles) != (len(t), 3):
             raise InputError(f"{name}: needs three angles at each of two or more increasing times")
         splits = np.append(0, np.cumsum(np.ceil(np.diff(t) * 144 - 1e-6).clip(1)))
-        edges = np.unique(
-            np.concatenate([self.starts, self.ends, np.interp(np.arange(splits[-1] + 1), splits, t)])
+        knots = np.interp(np.arange(splits[-1] + 1), splits, t)
+        return self.turned_by(
+            lambda at: np.column_stack([np.interp(at, t, a) for a in angles.T]), knots, name
         )
+
+    def turned_by(
+        self, angles: Callable[[np.ndarray], np.ndarray], knots: np.ndarray, name: str
+    ) -> "Pointing":
+        """This attitude, turned by `angles(t)` (n, 3; arcsec) from the first of the `knots` to the last.
+
+        Each step between knots becomes a quadratic piece, exact at its ends and its middle.
+        """
+        edges = np.unique(np.concatenate([self.starts, self.ends, knots]))
         middles = (edges[1:] + edges[:-1]) / 2
         keep = self.covers(middles) & (np.diff(edges) > 1e-11)
         starts, middles, ends = edges[:-1][keep], middles[keep], edges[1:][keep]
-        piece, inside = self.piece_at(middles), (middles > t[0]) & (middles < t[-1])
+        piece, inside = self.piece_at(middles), (middles > knots[0]) & (middles < knots[-1])
 
         def sample(times: np.ndarray) -> np.ndarray:
-            turn = np.column_stack([np.interp(times, t, column) * inside for column in angles.T]) * ARCSEC
-            slow_turn = quat.from_rotation_vector(quat.rotate(_spin(times), turn))
+            x, y, z = angles(times).T * (inside * ARCSEC)
+            phase = SPIN_RATE * (times - SPIN_EPOCH)
+            cos, sin = np.cos(phase), np.sin(phase)
+            slow_turn = quat.from_rotation_vector(np.column_stack([cos * x - sin * y, sin * x + cos * y, z]))
             return quat.multiply(self.despun(times, piece), slow_turn)
 
         return Pointing(name, starts, ends, _quadratics(ends - starts, *map(sample, (starts, middles, ends))))

@@ -34,11 +34,13 @@ RELEASES = {
         Release("mission", _START, float(utc_to_t("2025-01-15T06:16")), 2016.0, None),
     )
 }
+_ALIASES = {"edr3": "dr3", "dr5": "mission"}
 
 
 def get_release(name: str) -> Release:
-    """The release called dr2, dr3, dr4 or mission, in any letter case."""
+    """The release called dr2, dr3 (or edr3), dr4 or mission (or dr5), in any letter case."""
+    key = str(name).strip().lower()
     try:
-        return RELEASES[str(name).strip().lower()]
+        return RELEASES[_ALIASES.get(key, key)]
     except KeyError:
         raise InputError(f"unknown release {name!r}; choose from {', '.join(RELEASES)}") from None

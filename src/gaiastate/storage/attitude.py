@@ -6,6 +6,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from gaiastate.errors import InputError
+from gaiastate.spacecraft.inferred import INFERRED_FILE, read_compact
 from gaiastate.spacecraft.pointing import Pointing, commanded
 from gaiastate.storage.run_folder import RunFolder
 
@@ -38,13 +39,17 @@ def run_pointing(run: str | Path | RunFolder) -> tuple[Pointing, str | None]:
     stages = attitude_stages(folder)
     if not stages:
         return commanded(), None
-    path = folder.file(f"{stages[0]}.npz", "attitude")
+    t, angles = read_departure(folder.file(f"{stages[0]}.npz", "attitude"))
+    return commanded().turned(t, angles, stages[0]), stages[0]
+
+
+def read_departure(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The times and angles that `save_departure` stored."""
     try:
         with path.open("rb") as file, np.load(file) as stored:
-            t, angles = stored["t_gaia"], stored["angles"].astype(float)
+            return stored["t_gaia"], stored["angles"].astype(float)
     except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
         raise InputError(f"{path}: is damaged; delete it and run `gaiastate attitude` again") from error
-    return commanded().turned(t, angles, stages[0]), stages[0]
 
 
 def save_departure(path: Path, t: np.ndarray, angles: np.ndarray) -> None:
@@ -53,7 +58,12 @@ def save_departure(path: Path, t: np.ndarray, angles: np.ndarray) -> None:
 
 
 def read_pointing(path: str | Path) -> Pointing:
-    """The attitude in a pointing file, laid out as ESA's DR2 pointings or as `commanded_scan_law`."""
+    """The attitude in a pointing file, laid out as ESA's DR2 pointings or as `commanded_scan_law`.
+
+    The shipped attitude's own file is read too.
+    """
+    if Path(path).name == INFERRED_FILE.name:
+        return read_compact(path, "inferred")
     from gaiastate.data_prep.readers.pointing_files import read_pointing_file
 
     return read_pointing_file(path)
