@@ -11,6 +11,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -66,6 +67,24 @@ def _check_workers(client: Any, address: str) -> None:
 def on_cluster() -> bool:
     """Whether `map_tasks` currently goes to a Dask cluster."""
     return _cluster.get() is not None
+
+
+def workers_see(*paths: Path) -> bool:
+    """Whether every worker has these files, under the same names and with the same sizes. Threads do."""
+    cluster = _cluster.get()
+    if cluster is None:
+        return True
+    client, absolute = cluster[0], [path.absolute() for path in paths]
+    with _cluster_errors(*cluster):
+        client.wait_for_workers(1)
+        return all(sizes == _sizes(absolute) for sizes in client.run(_sizes, absolute).values())
+
+
+def _sizes(paths: list[Path]) -> list[int] | None:
+    try:
+        return [path.stat().st_size for path in paths]
+    except OSError:
+        return None
 
 
 class Shared[T]:

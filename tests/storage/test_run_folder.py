@@ -103,7 +103,7 @@ def test_the_lock_nests_in_one_thread_and_turns_others_away(folder):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("{", "damaged"), ("[]", "damaged"), (json.dumps({"format_version": 2, "stages": {}}), "upgrade")],
+    [("{", "damaged"), ("[]", "damaged"), (json.dumps({"format_version": 3, "stages": {}}), "upgrade")],
 )
 def test_an_unreadable_summary_is_named(folder, text, message):
     (folder.path / "summary.json").write_text(text)

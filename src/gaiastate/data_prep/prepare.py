@@ -33,7 +33,7 @@ from gaiastate.progress import progress_bar, say
 from gaiastate.spacecraft.pointing import Pointing
 from gaiastate.spacecraft.releases import Release, get_release
 from gaiastate.storage.attitude import read_pointing, run_pointing
-from gaiastate.storage.run_folder import FORMAT_VERSION, RunFolder, fingerprint
+from gaiastate.storage.run_folder import RunFolder, fingerprint
 
 STARS_PER_BATCH = 2000  # each batch is one task, and one row group of each table
 _SPAN_MARGIN = 10 / 86400  # days; twice the worst timing error of a star that is kept
@@ -155,7 +155,7 @@ class _TableWriter:
     def write(self, table: pa.Table) -> None:
         if self._writer is None:
             fields = [field.with_nullable(False) for field in table.schema]
-            schema = pa.schema(fields, {_VERSION_KEY: str(FORMAT_VERSION)})
+            schema = pa.schema(fields, {_VERSION_KEY: "1"})
             packing = {f.name: "none" if f.name in _NOISY else "snappy" for f in fields}
             small = [field.name for field in schema if field.type == pa.int8()]
             self._writer = pq.ParquetWriter(

@@ -2,6 +2,9 @@
 
 A stage is finished when summary.json lists it. Its files are built in a scratch folder and moved in just
 before, so a process killed at any moment leaves every listed stage whole.
+
+In format version 2 a table may be a folder of Parquet files, its parts. A run with no such table is still
+written as version 1.
 """
 
 import hashlib
@@ -19,10 +22,10 @@ from gaiastate.progress import say
 from gaiastate.storage.atomic import atomic_path, move_durably, remove_partial
 from gaiastate.storage.output_folder import LOCK, claimed, write_errors
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGES = ("gaiastate", "numpy", "scipy", "numba", "pandas", "astropy", "pymc", "pytensor", "arviz")
 REPORT, PICTURE = "report.html", "gaps_and_efficiency.png"  # views of the stages, in none of them
-_SCRATCH, _SUMMARY = ".scratch", "summary.json"
+_SCRATCH, _CHECKPOINTS, _SUMMARY = ".scratch", ".checkpoints-", "summary.json"
 
 
 class RunFolder:
@@ -51,10 +54,25 @@ class RunFolder:
 
     def file(self, name: str, made_by: str) -> Path:
         """The path of a finished stage's file. `made_by` is the command to suggest if there is none."""
-        listed = any(name in stage["files"] for stage in self.stages().values())
-        if not listed or not (self.path / name).is_file():
+        stage = next((stage for stage in self.stages().values() if name in stage["files"]), None)
+        if stage is None or not (self.path / name).exists():
             raise InputError(f"{self.path}: has no {name}; run `gaiastate {made_by}` first")
+        if not self._is_whole(stage, name):
+            raise InputError(f"{self.path / name}: has lost or gained parts; run `gaiastate {made_by}` again")
         return self.path / name
+
+    def parts(self, name: str) -> list[Path]:
+        """The Parquet files of one of `prepare`'s tables, in order of source_id: one, or its parts."""
+        path = self.file(name, "prepare")
+        return _parts_in(path) if path.is_dir() else [path]
+
+    def checkpoints(self, stage: str) -> Path:
+        """A folder for the work of an unfinished stage, which outlives a failure and goes when it ends."""
+        return self.path / f"{_CHECKPOINTS}{stage}"
+
+    def _is_whole(self, stage: Mapping[str, Any], name: str) -> bool:
+        count = stage.get("parts", {}).get(name)
+        return (self.path / name).is_file() if count is None else len(_parts_in(self.path / name)) == count
 
     @contextmanager
     def locked(self, create: bool = False) -> Iterator[None]:
@@ -101,7 +119,7 @@ class RunFolder:
             wanted = json.loads(json.dumps({"options": options, "after": sorted(after)}))
             old = stages.get(name, {})
             changed = _differences(old, wanted) if old else []
-            if old and not changed and all((self.path / file).is_file() for file in old["files"]):
+            if old and not changed and all(self._is_whole(old, file) for file in old["files"]):
                 say(f"{name}: already finished")
                 return old["result"]
             if changed and not overwrite:
@@ -109,7 +127,8 @@ class RunFolder:
             start = monotonic()
             with self._scratch(name) as scratch:
                 result = json.loads(json.dumps(build(scratch)))
-                files = sorted(p.name for p in scratch.iterdir() if p.is_file())
+                parts = {p.name: len(_parts_in(p)) for p in sorted(scratch.glob("*.parquet")) if p.is_dir()}
+                files = sorted(p.name for p in scratch.iterdir() if p.is_file() or p.name in parts)
                 # A stage that only lacked a file is restored, and what was made from it stands.
                 if old and (changed or result != old["result"]):
                     stale = _made_from(stages, name)
@@ -117,14 +136,16 @@ class RunFolder:
                         raise self._refusal(name, "lacks a file, and no longer gives the same result")
                     stages = self._remove(stages, stale)
                 for file in files:
-                    move_durably(scratch / file, self.path / file)
+                    _move_in(scratch / file, self.path / file)
             record = wanted | {
                 "result": result,
                 "files": files,
+                **({"parts": parts} if parts else {}),
                 "seconds": round(monotonic() - start, 2),
                 "versions": {package: version(package) for package in _PACKAGES},
             }
             self._save(stages | {name: record})
+            shutil.rmtree(self.checkpoints(name), ignore_errors=True)
             return result
 
     def _refusal(self, name: str, cause: str) -> InputError:
@@ -156,13 +177,32 @@ class RunFolder:
         self._save(kept)
         for key in stale:
             for file in stages[key]["files"]:
-                (self.path / Path(file).name).unlink(missing_ok=True)
+                _delete(self.path / Path(file).name)
         return kept
 
     def _save(self, stages: Mapping[str, Any]) -> None:
         with atomic_path(self.path / _SUMMARY) as temporary:
-            summary = {"format_version": FORMAT_VERSION, "stages": stages}
+            parted = any("parts" in stage for stage in stages.values())
+            summary = {"format_version": FORMAT_VERSION if parted else 1, "stages": stages}
             temporary.write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
+
+
+def _parts_in(table: Path) -> list[Path]:
+    return sorted(table.glob("part-*.parquet"))
+
+
+def _delete(path: Path) -> None:
+    if path.suffix == ".parquet" and path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _move_in(source: Path, target: Path) -> None:
+    """Move a file, or a folder whose parts are on the disk already, over either."""
+    if source.is_dir() or target.is_dir():
+        _delete(target)
+    source.rename(target) if source.is_dir() else move_durably(source, target)
 
 
 def _made_from(stages: Mapping[str, Any], name: str) -> set[str]:
@@ -181,13 +221,14 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
 
 def protect_runs(output: str | Path) -> None:
     """Refuse an output that would replace a file of any run."""
-    path = Path(output).resolve()
-    try:
-        stages = RunFolder(path.parent).stages()
-    except (InputError, OSError):
-        return
-    if path.name in (_SUMMARY, *(name for stage in stages.values() for name in stage["files"])):
-        raise InputError(f"{output}: is one of a run's own files; choose another name")
+    resolved = Path(output).resolve()
+    for path in (resolved, resolved.parent):  # the second may be a table in parts
+        try:
+            stages = RunFolder(path.parent).stages()
+        except (InputError, OSError):
+            continue
+        if path.name in (_SUMMARY, *(name for stage in stages.values() for name in stage["files"])):
+            raise InputError(f"{output}: is one of a run's own files; choose another name")
 
 
 def fingerprint(path: str | Path) -> dict[str, str]:
