@@ -21,6 +21,7 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "scan_angle": ("deg", "position angle of the scan, from north through east"),
     "parallax_factor_al": (None, "along-scan shift per unit parallax"),
     "parallax_factor_ac": (None, "across-scan shift per unit parallax"),
+    **{f"gaia_{axis}": ("AU", f"Gaia's barycentric ICRS position at t_gaia, along {axis}") for axis in "xyz"},
     "p_detect": (None, "probability of a published detection; NaN if unknown"),
     "p_detect_low": (None, "its 5% quantile"),
     "p_detect_high": (None, "its 95% quantile"),

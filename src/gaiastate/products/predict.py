@@ -19,6 +19,7 @@ from gaiastate.products.counts import Tails, count_distribution, count_summary, 
 from gaiastate.products.dead_times import DeadTimes, listed_periods, sample_periods
 from gaiastate.products.positions import Columns, Targets, read_targets
 from gaiastate.products.provenance import fit_record, load_fit, product_record
+from gaiastate.spacecraft import orbit
 from gaiastate.spacecraft.focal_plane import get_geometry, on_ccd
 from gaiastate.spacecraft.pointing import Pointing, commanded
 from gaiastate.spacecraft.releases import get_release
@@ -30,21 +31,30 @@ _PLACE = ("t_gaia", "t_bary", "fov", "ccd_row")
 _ANGLES = ("zeta", "scan_angle", "parallax_factor_al", "parallax_factor_ac")
 
 
-def predict(stars: Any, dec: Any = None, *, mag: Any = None, draws: bool = False, **options: Any) -> Table:
+def predict(
+    stars: Any,
+    dec: Any = None,
+    *,
+    mag: Any = None,
+    draws: bool = False,
+    gaia_position: bool = False,
+    **options: Any,
+) -> Table:
     """Every crossing of Gaia's focal plane by some stars, with the probability that each gave a detection.
 
     Args:
-        stars: A SkyCoord; a table or file with `ra` and `dec`; text such as "22h54m51.68s -51d11m44.19s";
-            or right ascensions, as degrees, angles or sexagesimal text.
+        stars: A SkyCoord, or a list of them; a table, a row of one, a file or a `StarList`; text such as
+            "22h54m51.68s -51d11m44.19s"; or right ascensions, as degrees, angles or sexagesimal text.
         dec: The declinations, if `stars` holds right ascensions.
         mag: One G magnitude, or one for each star. By default, the table's `phot_g_mean_mag`.
         draws: Add `p_draw`, the joint posterior draws. Draw i is the same state of Gaia in every call.
+        gaia_position: Add `gaia_x`, `gaia_y` and `gaia_z`, Gaia's barycentric ICRS position in au.
         options: Those of `Predictor`, such as `release` and `run`.
 
     Returns:
         A row for each crossing, by star and then by time. Its `meta` says what was applied.
     """
-    return Predictor(**options).transits(stars, dec, mag=mag, draws=draws)
+    return Predictor(**options).transits(stars, dec, mag=mag, draws=draws, gaia_position=gaia_position)
 
 
 class Predictor:
@@ -101,17 +111,25 @@ class Predictor:
         }
         self.meta |= {"fit": "none"} if state is None else fit_record(state, run)
 
-    def transits(self, stars: Any, dec: Any = None, *, mag: Any = None, draws: bool = False) -> Table:
+    def transits(
+        self,
+        stars: Any,
+        dec: Any = None,
+        *,
+        mag: Any = None,
+        draws: bool = False,
+        gaia_position: bool = False,
+    ) -> Table:
         """The table of `predict`."""
-        return self._whole(self._parts("transits", stars, dec, mag, draws=draws))
+        return self._whole(*self._parts("transits", stars, dec, mag, draws, gaia_position=gaia_position))
 
     def counts(self, stars: Any, dec: Any = None, *, mag: Any = None, at_least: int = 5) -> Table:
         """A row for each star: its number of detections, and the probability of `at_least` so many."""
-        return self._whole(self._parts("counts", stars, dec, mag, at_least=at_least))
+        return self._whole(*self._parts("counts", stars, dec, mag, at_least=at_least))
 
     def distribution(self, stars: Any, dec: Any = None, *, mag: Any = None) -> Table:
         """A row for each star and number of detections n: P(N = n), and P(N >= n) with its interval."""
-        return self._whole(self._parts("distribution", stars, dec, mag))
+        return self._whole(*self._parts("distribution", stars, dec, mag))
 
     def chunks(
         self,
@@ -122,12 +140,13 @@ class Predictor:
         table: str = "transits",
         draws: bool = False,
         at_least: int = 5,
+        gaia_position: bool = False,
     ) -> Iterator[Table]:
         """The table "transits", "counts" or "distribution" in pieces of whole stars, in bounded memory."""
-        parts = self._parts(table, stars, dec, mag, draws, at_least)
-        return (labelled_table(columns, self.meta) for columns in parts)
+        parts, meta = self._parts(table, stars, dec, mag, draws, at_least, gaia_position)
+        return (labelled_table(columns, meta) for columns in parts)
 
-    def _whole(self, parts: Iterator[Columns]) -> Table:
+    def _whole(self, parts: Iterator[Columns], meta: dict[str, Any]) -> Table:
         """Each part is copied in as it comes, so its memory is used again. Untouched room costs nothing."""
         whole = next(parts)
         filled = len(whole["source_id"])
@@ -140,13 +159,20 @@ class Predictor:
                     whole[name][:filled] = old[:filled]
                 whole[name][filled:stop] = values
             filled = stop
-        return labelled_table({name: values[:filled] for name, values in whole.items()}, self.meta)
+        return labelled_table({name: values[:filled] for name, values in whole.items()}, meta)
 
     def _parts(
-        self, table: str, stars: Any, dec: Any, mag: Any, draws: bool = False, at_least: int = 5
-    ) -> Iterator[Columns]:
+        self,
+        table: str,
+        stars: Any,
+        dec: Any,
+        mag: Any,
+        draws: bool = False,
+        at_least: int = 5,
+        gaia_position: bool = False,
+    ) -> tuple[Iterator[Columns], dict[str, Any]]:
         makers: dict[str, Callable[[Targets], Columns]] = {
-            "transits": partial(self._transits, draws=draws),
+            "transits": partial(self._transits, draws=draws, gaia_position=gaia_position),
             "counts": partial(self._counts, at_least=at_least),
             "distribution": self._distribution,
         }
@@ -156,20 +182,24 @@ class Predictor:
             raise InputError(f"at_least must be a whole number from 0 to 100000, not {at_least!r}")
         size = _STARS_PER_CHUNK if table == "transits" and not draws else _STARS_PER_CHUNK_OF_DRAWS
         scan_windows(self._pointing)  # once, not in every thread
-        return _same_columns(
-            map_threads(makers[table], read_targets(stars, dec, mag, self._release.ref_epoch, size))
-        )
+        meta = dict(self.meta)  # the reader adds to it
+        targets = read_targets(stars, dec, mag, self._release.ref_epoch, size, meta)
+        return _same_columns(map_threads(makers[table], targets)), meta
 
     def _search(self, targets: Targets) -> tuple[Transits, Flags]:
         span = self._release.start, self._release.end
         found = find_transits(targets.stars, *span, self._pointing, self._geometry, threads=False)
         return found, as_flags(found, targets.mag, self._geometry)
 
-    def _transits(self, targets: Targets, draws: bool) -> Columns:
+    def _transits(self, targets: Targets, draws: bool, gaia_position: bool) -> Columns:
         found, flags = self._search(targets)
         columns = {name: values.take(found.star) for name, values in targets.labels.items()}
         columns |= {name: getattr(found, name) for name in _PLACE} | {"on_ccd": on_ccd(found.offset)}
         columns |= {name: getattr(found, name) for name in _ANGLES}
+        if gaia_position:
+            columns |= dict(
+                zip(("gaia_x", "gaia_y", "gaia_z"), orbit.position(found.t_gaia).T.copy(), strict=True)
+            )
         columns |= self._chances.columns(flags, targets.mag)
         return columns | ({"p_draw": self._chances.draws(flags)} if draws else {})
 
