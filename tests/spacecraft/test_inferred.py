@@ -29,7 +29,7 @@ def test_compaction_keeps_a_tilt_and_a_jolt_within_the_tolerance(tmp_path):
         quat.inverse(commanded().quaternions(at)), read_compact(tmp_path / "a.npz", "a").quaternions(at)
     )
     error = quat.to_rotation_vector(turn) / ARCSEC - angles[:-1]
-    assert np.abs(error[:, :2] @ ACROSS_PER_TILT.T).max() < 1.2 * TOLERANCE
+    assert np.abs(error[:, :2] @ ACROSS_PER_TILT.T).max() < TOLERANCE + 0.01  # the rounding
     assert np.abs(error[:, 2]).max() < 0.02
     assert len(arrays["lengths"]) < len(t) / 10
 

@@ -1,6 +1,6 @@
 """The attitude that ships in the package: the commanded law, corrected from DR3's RR Lyrae stars.
 
-The correction is three small turns about the body axes, stored as parabolas in time. Each parabola passes
+The correction is a small turn in the despun frame, stored as parabolas in time. Each parabola passes
 through the fitted angles at its ends and its middle, and is as long as a tolerance allows. Few pieces make
 the file small, and both loading and the search for transits fast. scripts/build_attitude.py writes the file.
 """
@@ -12,14 +12,13 @@ from zipfile import BadZipFile
 import numpy as np
 
 from gaiastate.errors import InputError
-from gaiastate.spacecraft.focal_plane import ACROSS_PER_TILT
-from gaiastate.spacecraft.pointing import Pointing, commanded
+from gaiastate.spacecraft.pointing import Pointing, commanded, despin_vectors
 
 INFERRED_FILE = Path(__file__).parent / "data" / "dr3_attitude.npz"
 FORMAT_VERSION = 1
-TOLERANCE = 0.2  # arcsec, in either field's place along or across scan
+TOLERANCE = 0.25  # arcsec: the greatest turn between a parabola and the fit, at the fit's own times
 _UNIT = 0.01  # arcsec, to which the angles are rounded
-_LONGEST = 1 / 24  # days; a tilt turns with the spin, and a longer parabola could not follow it
+_LONGEST = 1 / 8  # days, as in the commanded law
 
 
 @cache
@@ -32,14 +31,14 @@ def inferred() -> Pointing:
 
 
 def compact(t: np.ndarray, angles: np.ndarray) -> dict[str, np.ndarray]:
-    """The arrays of a file for `read_compact`, from turns (n, 3; arcsec) at evenly spaced times in days."""
-    step, units = (t[-1] - t[0]) / (len(t) - 1), np.rint(angles / _UNIT)
-    fields = np.column_stack([angles[:, :2] @ ACROSS_PER_TILT.T, angles[:, 2]])
+    """The arrays that `read_compact` reads, from turns (n, 3; arcsec) about the body axes at even times."""
+    step, units = (t[-1] - t[0]) / (len(t) - 1), np.rint(despin_vectors(t, angles) / _UNIT)
     longest = np.ones(len(t), int)  # the steps that a parabola from each time can span
     for half in range(1, int(_LONGEST / step / 2 + 1e-6) + 1):
-        windows = np.lib.stride_tricks.sliding_window_view(fields, 2 * half + 1, axis=0)
+        windows = np.lib.stride_tricks.sliding_window_view(units, 2 * half + 1, axis=0)
         fitted = windows[..., ::half] @ _parabola(np.linspace(0, 1, 2 * half + 1))
-        longest[np.flatnonzero(np.abs(fitted - windows).max(axis=(1, 2)) < TOLERANCE)] = 2 * half
+        error = np.linalg.norm(fitted - windows, axis=1).max(axis=1) * _UNIT
+        longest[np.flatnonzero(error < TOLERANCE)] = 2 * half
     knots = [0]
     while knots[-1] < len(t) - 1:
         knots.append(knots[-1] + longest[knots[-1]])
@@ -68,12 +67,12 @@ def read_compact(path: str | Path, name: str) -> Pointing:
         raise InputError(f"{path}: is missing or damaged, or is not a compact attitude ({error})") from error
     nodes = np.stack([values[:-1:2], values[1::2], values[2::2]], axis=1)
 
-    def angles(t: np.ndarray) -> np.ndarray:
+    def turns(t: np.ndarray) -> np.ndarray:
         place = np.interp(t, knots, np.arange(len(knots), dtype=float))
         piece = np.minimum(place.astype(int), len(nodes) - 1)
         return np.einsum("kn,nki->ni", _parabola(place - piece), nodes.take(piece, axis=0))
 
-    return commanded().turned_by(angles, knots, name)
+    return commanded().turned_by(turns, knots, name)
 
 
 def _parabola(x: np.ndarray) -> np.ndarray:

@@ -80,14 +80,16 @@ class Pointing:
             raise InputError(f"{name}: needs three angles at each of two or more increasing times")
         splits = np.append(0, np.cumsum(np.ceil(np.diff(t) * 144 - 1e-6).clip(1)))
         knots = np.interp(np.arange(splits[-1] + 1), splits, t)
-        return self.turned_by(
-            lambda at: np.column_stack([np.interp(at, t, a) for a in angles.T]), knots, name
-        )
+
+        def turns(at: np.ndarray) -> np.ndarray:
+            return despin_vectors(at, np.column_stack([np.interp(at, t, column) for column in angles.T]))
+
+        return self.turned_by(turns, knots, name)
 
     def turned_by(
-        self, angles: Callable[[np.ndarray], np.ndarray], knots: np.ndarray, name: str
+        self, turns: Callable[[np.ndarray], np.ndarray], knots: np.ndarray, name: str
     ) -> "Pointing":
-        """This attitude, turned by `angles(t)` (n, 3; arcsec) from the first of the `knots` to the last.
+        """This attitude, turned by `turns(t)` (n, 3; arcsec, despun frame) between the first and last knots.
 
         Each step between knots becomes a quadratic piece, exact at its ends and its middle.
         """
@@ -98,10 +100,7 @@ class Pointing:
         piece, inside = self.piece_at(middles), (middles > knots[0]) & (middles < knots[-1])
 
         def sample(times: np.ndarray) -> np.ndarray:
-            x, y, z = angles(times).T * (inside * ARCSEC)
-            phase = SPIN_RATE * (times - SPIN_EPOCH)
-            cos, sin = np.cos(phase), np.sin(phase)
-            slow_turn = quat.from_rotation_vector(np.column_stack([cos * x - sin * y, sin * x + cos * y, z]))
+            slow_turn = quat.from_rotation_vector(turns(times) * (inside * ARCSEC)[:, None])
             return quat.multiply(self.despun(times, piece), slow_turn)
 
         return Pointing(name, starts, ends, _quadratics(ends - starts, *map(sample, (starts, middles, ends))))
@@ -172,6 +171,13 @@ def commanded() -> Pointing:
 def despin(t: np.ndarray, quaternions: np.ndarray) -> np.ndarray:
     """Take the steady spin out of attitudes."""
     return quat.multiply(quaternions, quat.inverse(_spin(t)))
+
+
+def despin_vectors(t: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Vectors (n, 3) of the body frame, in the despun frame."""
+    (x, y, z), phase = vectors.T, SPIN_RATE * (t - SPIN_EPOCH)
+    cos, sin = np.cos(phase), np.sin(phase)
+    return np.column_stack([cos * x - sin * y, sin * x + cos * y, z])
 
 
 def is_smooth(step: np.ndarray, change: np.ndarray) -> np.ndarray:
