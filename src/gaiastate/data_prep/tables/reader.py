@@ -23,6 +23,7 @@ import pyarrow.parquet as pq
 
 from gaiastate.data_prep.tables.chunk import Chunk, Wanted, choose_columns, unit_in_name
 from gaiastate.data_prep.tables.containers import list_files, reading, seekable, unpack
+from gaiastate.data_prep.tables.nested import column_at, flat_fields, parquet_paths, unnested
 from gaiastate.data_prep.tables.text import read_text, wide_encoding
 from gaiastate.errors import InputError
 
@@ -102,19 +103,23 @@ def _read_parquet(file: str, stream: io.BufferedReader, wanted: Wanted) -> Itera
     try:
         with seekable(stream) as source, pq.ParquetFile(source, pre_buffer=False) as parquet:
             schema = parquet.schema_arrow
-            chosen = {k: schema.field(i) for k, i in choose_columns(file, schema.names, wanted).items()}
+            fields = flat_fields(schema, wanted)
+            header = [field.name for field, _ in fields]
+            found = choose_columns(file, header, wanted)
+            chosen = {k: fields[i][0] for k, i in found.items()}
+            places = {k: fields[i][1] for k, i in found.items()}
             units = {k: (f.metadata or {}).get(b"unit", b"").decode() for k, f in chosen.items()}
             units = {k: unit or unit_in_name(chosen[k].name) for k, unit in units.items()}
             meta = {
                 k.decode().lower(): v.decode(errors="replace") for k, v in (schema.metadata or {}).items()
             }
-            size = CHUNK_ROWS // (100 if any(pa.types.is_nested(f.type) for f in chosen.values()) else 1)
-            names = sorted({f.name for f in chosen.values()})
+            arrays = any(pa.types.is_nested(schema.field(top).type) for top, _ in places.values())
+            size, names = CHUNK_ROWS // (100 if arrays else 1), parquet_paths(parquet, list(places.values()))
             batches = parquet.iter_batches(size, columns=names, use_threads=False)
             done = 0
             for batch in batches if parquet.metadata.num_rows and names else [schema.empty_table()]:
-                columns = {k: _plain(batch[f.name]) for k, f in chosen.items()}
-                yield Chunk(file, columns, np.arange(len(batch)) + done + 1, schema.names, units, meta)
+                columns = {k: _plain(column_at(batch, place)) for k, place in places.items()}
+                yield Chunk(file, columns, np.arange(len(batch)) + done + 1, header, units, meta)
                 done += len(batch)
     except pa.ArrowException as error:
         raise InputError(f"{file}: is a truncated or damaged Parquet file ({str(error)[:120]})") from error
@@ -191,6 +196,7 @@ def _read_votable(file: str, stream: io.BufferedReader, wanted: Wanted) -> Itera
 def _read_memory(file: str, table: Any, wanted: Wanted) -> Iterator[Chunk]:
     if hasattr(table, "reset_index") and any(table.index.names):
         table = table.reset_index(drop=all(name in table.columns for name in table.index.names))
+    table = unnested(table, wanted)
     labels = getattr(table, "column_names", None) or getattr(table, "colnames", None)
     if labels is None and not (isinstance(table, Mapping) or hasattr(table, "columns")):
         labels = getattr(getattr(table, "dtype", None), "names", None)
