@@ -2,6 +2,7 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import typer
 from typer.testing import CliRunner
@@ -14,7 +15,14 @@ from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.fits.attitude import data as attitude_data
 from gaiastate.fits.attitude import days as attitude_days
 from gaiastate.fits.attitude.data import read_observations, screen
-from gaiastate.fits.attitude.fit import attitude_at, can_fit_attitude, fit_attitude, load_attitude, smooth
+from gaiastate.fits.attitude.fit import (
+    attitude_at,
+    build_attitude_model,
+    can_fit_attitude,
+    fit_attitude,
+    load_attitude,
+    smooth,
+)
 from gaiastate.spacecraft import quaternions as quat
 from gaiastate.spacecraft.focal_plane import ARCSEC
 from gaiastate.spacecraft.pointing import commanded
@@ -69,8 +77,28 @@ def test_attitude_on_any_grid_has_honest_covariances(survey, fitted):
     chi = np.einsum("ni,nij,nj->n", error, np.linalg.inv(found["covariance"].values[:, :2, :2]), error)
     assert 0.7 < np.median(chi) < 1.8  # 1.39 in theory; these smooth errors are not the model's own
     assert np.mean(chi > 9.2) < 0.03
+    truth, inside = made.truth.pointing().body_rate(t), ~made.truth.in_gap(t)
+    ours, law = (
+        np.abs(rate - truth)[inside] for rate in (found["angular_velocity"].values, commanded().body_rate(t))
+    )
+    assert np.all(np.median(ours, axis=0) < 0.7 * np.median(law, axis=0))
+    assert np.all(np.mean(ours < 3 * found["angular_velocity_error"].values[inside], axis=0) > 0.95)
     with pytest.raises(InputError, match="must lie in the mission"):
         attitude_at(fitted[0], [2457000.5])
+
+
+def test_plain_pymc_gives_the_same_posterior(fitted):
+    with pm.Model() as outer:
+        model = build_attitude_model(fitted[0])
+    assert not outer.named_vars
+    with model:
+        found = pm.sample(chains=2, cores=1, random_seed=0, progressbar=False)["posterior"]
+    saved = load_attitude(fitted[0])["posterior"]
+    for name in ("location", "scale", "tails"):
+        a, b = (tree[name] if name == "location" else np.log(tree[name]) for tree in (found, saved))
+        over = ("chain", "draw")
+        assert np.all(np.abs(a.mean(over) - b.mean(over)) < 0.25 * b.std(over))
+        assert np.all(np.abs(a.std(over) / b.std(over) - 1) < 0.2)
 
 
 def test_screening_drops_the_wrong_stars_and_few_others(survey):

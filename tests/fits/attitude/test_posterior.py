@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 from benchmarks.attitude_reference import draw_free_days
 from gaiastate.fits.attitude.days import check_days, maximise_days
 from gaiastate.fits.attitude.posterior import fit_posterior, trace_likelihoods
+from gaiastate.models.attitude.density import PopulationDensity
 from gaiastate.models.attitude.paper import PaperModel
-from gaiastate.models.attitude.population import population_model
 from gaiastate.models.attitude.slices import Prior, curve_at, slice_day
 
 MODEL, TRUTH = PaperModel(), np.array([1.3, 56.0, 32.0, -44.0])
@@ -43,23 +43,26 @@ def test_posterior_recovers_the_truth_flags_the_bad_day_and_fills_the_sparse_one
 
 def test_quadrature_equals_integrating_each_day_on_a_fine_grid(traced):
     curves, cells = traced
-    model = population_model(MODEL.parameters, cells)
-    outputs = model.replace_rvs_by_values([model[name] for name in ("days", "location", "scale", "tails")])
-    evaluate = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")
-    differences = []
-    for seed in range(4):
-        rng = np.random.default_rng(seed)
-        found, *population = evaluate({variable.name: rng.uniform(-2, 1, 4) for variable in model.value_vars})
-        for j, (location, scale, tails) in enumerate(zip(*population, strict=True)):
-            x = np.linspace(cells[j].edges[0], cells[j].edges[-1], 40_001)
+    density, rng = PopulationDensity(MODEL.parameters, cells), np.random.default_rng(0)
+    for _ in range(4):
+        population = density.population(rng.uniform(-2, 1, 12))
+        difference = 0.0
+        for j, own in enumerate(cells):
+            location, scale, tails = (population[name][j] for name in ("location", "scale", "tails"))
+            found = np.log(own.likelihood @ own.weights(location, scale, tails)) + own.log_height
+            x = np.linspace(own.edges[0], own.edges[-1], 40_001)
             prior = stats.t(tails, location, scale).pdf(x)
             for day in range(len(curves.step)):
                 one = curves.pick((day, j))
-                found = found - np.log(
-                    np.exp(curve_at(one.heights, one.centre, one.step, x)) @ prior / prior.sum()
-                )
-        differences.append(found)
-    assert np.ptp(differences) < 0.3
+                heights = curve_at(one.heights, one.centre, one.step, np.append(x, one.anchor))
+                difference += found[day] - np.log(np.exp(heights[:-1] - heights[-1]) @ prior / prior.sum())
+        assert abs(difference) < 0.3
+
+
+def test_the_gradient_equals_finite_differences(traced):
+    density, x = PopulationDensity(MODEL.parameters, traced[1]), np.random.default_rng(0).uniform(-2, 1, 12)
+    expected = [(density(x + step)[0] - density(x - step)[0]) / 2e-5 for step in 1e-5 * np.eye(12)]
+    assert density(x)[1] == pytest.approx(expected, abs=1e-5)
 
 
 def test_the_exact_check_passes_good_curves_and_catches_shifted_ones(days, traced):

@@ -3,17 +3,20 @@ import pytest
 from scipy import stats
 
 from gaiastate.models.attitude.departure import LEVEL_TIME
-from gaiastate.models.attitude.guided import GuidedModel
+from gaiastate.models.attitude.guided import GuidedModel, Process, Trend
 from gaiastate.models.attitude.observations import Observations
+from gaiastate.spacecraft import quaternions as quat
+from gaiastate.spacecraft.focal_plane import ACROSS_PER_TILT, ARCSEC
+from gaiastate.spacecraft.pointing import commanded
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
 
 MODEL = GuidedModel()
 POINT = np.array([np.log(0.1), np.log(40.0), -50.0, -45.0, np.log(0.02), np.log(30.0)])
 
 
-def kernel(direction, a, b):
+def kernel(direction, a, b, model=MODEL):
     """The same process written as a Gaussian-process covariance."""
-    p, lag = MODEL.processes[direction], np.abs(a[:, None] - b)
+    p, lag = model.processes[direction], np.abs(a[:, None] - b)
     wobble = (np.exp(POINT[[4, 0][direction]]) * 1e-3) ** 2 * (p.wobble_time * 86400) ** 3 / 4
     return (
         p.level**2 * np.exp(-lag / LEVEL_TIME)
@@ -68,6 +71,37 @@ def test_smoother_equals_gaussian_process_regression(seen):
         assert np.allclose(lever @ smoothed.covariance @ lever, variance, atol=1e-8)
         assert np.allclose(smoothed.angles @ lever, smoothed.across[:, fov])
     assert np.abs(smoothed.angles[-1]).max() < 1e-3
+
+
+def test_angular_velocity_is_the_rate_at_which_the_smoothed_attitude_turns(seen):
+    model, seconds = GuidedModel(Trend(drift=2.0, epoch=2000.0)), 0.2
+    t = (np.linspace(2000, 2004, 200)[:, None] + np.array([-0.5, 0, 0.5]) * seconds / 86400).ravel()
+    smoothed = model.smooth(seen, t, lambda t: np.tile(POINT, (len(t), 1)))
+    turns = quat.from_rotation_vector(smoothed.angles * ARCSEC)
+    middle = commanded().body_rate(t[1::3])
+    step = quat.multiply(quat.from_rotation_vector(middle * seconds * ARCSEC), turns[2::3])
+    expected = quat.to_rotation_vector(quat.multiply(quat.inverse(turns[::3]), step)) / ARCSEC / seconds
+    assert np.abs(expected - middle).max() > 1e-3
+    assert np.abs(smoothed.angular_velocity[1::3] - expected).max() < 1e-6
+
+
+def test_the_error_of_the_angular_velocity_equals_that_of_a_smooth_gaussian_process(seen):
+    model = GuidedModel(processes=(Process(0.0, 0.0, 5.0, 0.01), Process(0.0, 1.5, 1e9, 0.01)))
+    grid, half = np.linspace(2000, 2001, 9), 1e-6
+    found = model.smooth(seen, grid, lambda t: np.tile(POINT, (len(t), 1))).angular_velocity_error
+    tilt = np.linalg.inv(ACROSS_PER_TILT)
+    for at, errors in zip(grid, found, strict=True):
+        ends, variance = at + np.array([-half, half]), np.zeros(3)
+        for direction, fov in np.ndindex(2, 2):
+            t, _, noise = series(seen, direction, fov)
+            across = kernel(direction, t, ends, model)
+            lost = across.T @ np.linalg.solve(kernel(direction, t, t, model) + np.diag(noise), across)
+            left, rate = kernel(direction, ends, ends, model) - lost, np.array([-0.5, 0.5]) / half
+            x, y = tilt[:, fov]
+            rows = [x * rate - y * SPIN_RATE / 2, y * rate + x * SPIN_RATE / 2, 0 * rate]
+            rows = rows if direction else [0 * rate, 0 * rate, rate / np.sqrt(2)]
+            variance += [row @ left @ row for row in rows]
+        assert errors == pytest.approx(np.sqrt(variance) / 86400, rel=0.01)
 
 
 def test_left_out_residuals_equal_refitting_without_each(seen):

@@ -11,12 +11,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow.parquet as pq
 from scipy.ndimage import median_filter
 from scipy.optimize import brentq
 
 from gaiastate.errors import InputError
 from gaiastate.fits.attitude.shared import fit_processes, fit_trend, refine_rows
+from gaiastate.fits.star_sample import MOST_FLAGS, sampled_batches, sampled_table
 from gaiastate.models.attitude.guided import GuidedModel
 from gaiastate.models.attitude.observations import ASTROMETRY, Observations, catalogue_covariance, observe
 from gaiastate.parallel import map_tasks
@@ -58,29 +58,24 @@ def read_observations(folder: RunFolder) -> tuple[Observations, np.ndarray]:
     return observe(stars, catalogue_covariance(sources, len(stars)), star, ids), sources["source_id"]
 
 
+def attitude_share(folder: RunFolder) -> float:
+    """The share of a run's stars that the attitude uses: 1, or what keeps their detections in memory."""
+    folder.file("detections.parquet", "prepare")
+    return min(1.0, MOST_FLAGS / max(folder.stages()["detections"]["result"]["detections"], 1))
+
+
 def _read(folder: RunFolder) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-    path = folder.file("sources.parquet", "prepare")
-    try:
-        table = pq.read_table(path)
-        table = table.filter(table["catalogued"]).sort_by("source_id")
-        sources = {name: table[name].to_numpy() for name in table.column_names}
-        path = folder.file("detections.parquet", "prepare")
-        known, stars, ids = (
-            np.append(sources["source_id"], -1),
-            [np.empty(0, np.int32)],
-            [np.empty(0, np.int64)],
-        )
-        with pq.ParquetFile(path) as file:
-            for batch in file.iter_batches(1 << 20, columns=["source_id", "transit_id"]):
-                source, transit = (column.to_numpy() for column in batch.columns)
-                star = np.searchsorted(known[:-1], source)
-                usable = (known[star] == source) & (transit > 0)
-                stars.append(star[usable].astype(np.int32))
-                ids.append(transit[usable])
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"{path}: is damaged; delete it and run `gaiastate prepare` again") from error
+    share = attitude_share(folder)
+    sources = sampled_table(folder, "sources.parquet", None, share)
+    order = np.argsort(sources["source_id"])
+    order = order[sources["catalogued"][order]]
+    sources = {name: column[order] for name, column in sources.items()}
+    known, stars, ids = np.append(sources["source_id"], -1), [np.empty(0, np.int32)], [np.empty(0, np.int64)]
+    for batch in sampled_batches(folder, "detections.parquet", ["source_id", "transit_id"], share):
+        star = np.searchsorted(known[:-1], batch["source_id"])
+        usable = (known[star] == batch["source_id"]) & (batch["transit_id"] > 0)
+        stars.append(star[usable].astype(np.int32))
+        ids.append(batch["transit_id"][usable])
     return sources, np.concatenate(stars), np.concatenate(ids)
 
 

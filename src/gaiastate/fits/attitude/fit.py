@@ -1,10 +1,10 @@
 """Fit Gaia's attitude to a run's detections, and evaluate the fitted attitude at any times."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,15 +15,17 @@ from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.fits.attitude.data import (
     FEWEST_OBSERVATIONS,
     Screened,
+    attitude_share,
     blocks,
     count_observations,
     read_observations,
     screen,
 )
 from gaiastate.fits.attitude.days import FEWEST_FOR_ML, maximise, maximise_days
-from gaiastate.fits.attitude.posterior import DailyFit, fit_posterior
+from gaiastate.fits.attitude.posterior import DailyFit, fit_posterior, trace_likelihoods
 from gaiastate.fits.attitude.results import fit_tree, offsets_dataset, safe_angles, summarise
 from gaiastate.fits.attitude.shared import sample_stretches
+from gaiastate.models.attitude.guided import GuidedModel
 from gaiastate.models.attitude.interface import AttitudeModel, Smoothed
 from gaiastate.models.attitude.observations import Observations
 from gaiastate.models.attitude.paper import PaperModel
@@ -40,6 +42,9 @@ from gaiastate.storage.attitude import (
 )
 from gaiastate.storage.netcdf import netcdf_bytes, read_netcdf
 from gaiastate.storage.run_folder import RunFolder
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 def can_fit_attitude(run: str | Path | RunFolder) -> bool:
@@ -74,6 +79,7 @@ def fit_attitude(
             t = output_times(data.seen)
             smoothed = smooth(chosen, data.seen, t, numbers, fit.coordinates)
         result = summarise(data, chosen, fit, smoothed, t) | {"model": model, "method": method, "stage": name}
+        result["star_share"] = attitude_share(folder)
         tree = fit_tree(data, chosen, numbers, fit, smoothed, t, result)
         (scratch / f"{name}.nc").write_bytes(netcdf_bytes(tree))
         save_departure(scratch / f"{name}.npz", t, safe_angles(data, smoothed, t))
@@ -85,6 +91,37 @@ def fit_attitude(
         message = f"{folder.path}: {name} has NOT converged: {'; '.join(result['problems'])}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def build_attitude_model(
+    run: str | Path | RunFolder, model: str = "guided", *, priors: Mapping[str, Any] | None = None
+) -> "pm.Model":
+    """The hierarchical PyMC model of a prepared run's attitude. `pm.sample` gives `fit_attitude`'s posterior.
+
+    Building it runs the filter over every day, which takes about as long as `fit_attitude`. Nothing is saved.
+    Called inside `with another_model:`, it leaves that model alone.
+
+    Args:
+        model: "guided" or "paper", as in `fit_attitude`.
+        priors: Replacements by variable name, such as `{"delta_c": pm.Normal.dist(-54, 2)}`. Each
+            hyperparameter's name stands for its value on the typical day, in its own unit. `scatter` and
+            `extra_tails` set how the days differ, and have an entry for each hyperparameter.
+    """
+    from gaiastate.models.attitude.population import check_priors, population_model
+
+    folder = open_run(run)
+    stage_name(model, "posterior")
+    check_priors((GuidedModel if model == "guided" else PaperModel).parameters, priors or {})
+    with threadpool_limits(1):
+        data = screen(read_observations(folder)[0], str(folder.path))
+        chosen: AttitudeModel = data.model if model == "guided" else PaperModel()
+        days = dict(data.seen.days())
+        curves, cells = trace_likelihoods(chosen, list(days.values()), _start(data, chosen))
+        at_anchors = [
+            chosen.likelihood(day)(anchor[None], None)[0]
+            for day, anchor in zip(days.values(), curves.anchor, strict=True)
+        ]
+    return population_model(chosen.parameters, cells, list(days), np.array(at_anchors), priors)
 
 
 def load_attitude(
@@ -103,7 +140,16 @@ def load_attitude(
 def attitude_at(
     run: str | Path | RunFolder, t: ArrayLike, model: str | None = None, method: str | None = None
 ) -> xr.Dataset:
-    """Run a finished fit's smoother at any times at Gaia, for the attitude and its covariance there."""
+    """Run a finished fit's smoother at any times, for the attitude and the angular velocity there.
+
+    Args:
+        t: Times at Gaia, JD(TCB) − 2455197.5.
+        model, method: Which of the run's fits to use. By default the best.
+
+    Returns:
+        `quaternion` and the `covariance` (arcsec²) of its error about the body axes; `angular_velocity` about
+        those axes and `angular_velocity_error` (arcsec/s); and the offsets from the commanded law (arcsec).
+    """
     folder, t = open_run(run), np.asarray(t, dtype=float).ravel()
     tree = load_attitude(folder, model, method)
     if not commanded().covers(t).all():
@@ -121,6 +167,8 @@ def attitude_at(
     return offsets_dataset(smoothed, t).assign(
         quaternion=(("t_gaia", "component"), q, {"long_name": "body to ICRS, scalar last"}),
         covariance=(("t_gaia", "axis", "other_axis"), smoothed.covariance, {"units": "arcsec2"}),
+        angular_velocity=(("t_gaia", "axis"), smoothed.angular_velocity, {"units": "arcsec/s"}),
+        angular_velocity_error=(("t_gaia", "axis"), smoothed.angular_velocity_error, {"units": "arcsec/s"}),
     )
 
 
@@ -135,8 +183,7 @@ def fit_days(
     if method == "ml":
         fit = _baseline(chosen, list(days.values()))
     else:
-        start = data.coordinates if model == "guided" else _pooled(chosen, data.seen)
-        fit = fit_posterior(chosen, list(days.values()), start, seed)
+        fit = fit_posterior(chosen, list(days.values()), _start(data, chosen), seed)
     fit.groups["days"]["detections"] = ("day", [len(day) for day in days.values()])
     return chosen, np.array(list(days)), fit
 
@@ -181,8 +228,11 @@ def _baseline(model: AttitudeModel, days: Sequence[Observations]) -> DailyFit:
     return DailyFit(medians, typical, {"days": table}, {"unfinished_days": unfinished}, problems)
 
 
-def _pooled(model: AttitudeModel, seen: Observations) -> np.ndarray:
+def _start(data: Screened, model: AttitudeModel) -> np.ndarray:
     """One set of coordinates for a sample of the data, as a place to start."""
+    if model is data.model:
+        return data.coordinates
+    seen = data.seen
     days = 500 * (seen.t[-1] - seen.t[0]) / len(seen)
     stretches = sample_stretches(seen, np.ones(len(seen), bool), days, 1000)
     likelihoods = [model.likelihood(stretch) for stretch in stretches]

@@ -13,10 +13,12 @@ from scipy.optimize import minimize
 
 from gaiastate.fits.attitude.days import average_days, check_days, slice_days
 from gaiastate.fits.posterior.convergence import LEAST_ESS, MOST_RHAT
+from gaiastate.models.attitude.density import PopulationDensity
 from gaiastate.models.attitude.interface import AttitudeModel, Parameter
 from gaiastate.models.attitude.observations import Observations
 from gaiastate.models.attitude.quadrature import OUTLYING, Cells, daily_posterior, make_cells, peaks
 from gaiastate.models.attitude.slices import RULE_LEVELS, Curves, Prior, moments
+from gaiastate.models.rounding import rounded
 from gaiastate.progress import progress_bar
 
 LEAST_EFFICIENCY, MOST_SHIFT = 0.5, 0.2  # of the exact check; the shift is in a day's standard deviations
@@ -145,16 +147,39 @@ def _sample(
     parameters: Sequence[Parameter], cells: Sequence[Cells], seed: int
 ) -> tuple[xr.DataTree, dict[str, Any]]:
     """NUTS on the population and its diagnostics, run once more for longer if they fall short."""
-    from gaiastate.models.attitude.population import population_model, sample_population
-
     with progress_bar("Sampling the population of days"):
-        model = population_model(parameters, cells)
+        density = PopulationDensity(parameters, cells)
         for draws, acceptance in ((600, 0.85), (2000, 0.97)):
-            tree = sample_population(model, draws, acceptance, seed)
+            tree = _nuts(density, draws, acceptance, seed)
             checks = _convergence(tree)
             if not _problems(checks):
                 break
     return tree, checks
+
+
+def _nuts(density: PopulationDensity, draws: int, acceptance: float, seed: int) -> xr.DataTree:
+    """Four chains, with a target rate of acceptance."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density(x)
+        return float(rounded(value, 10)), rounded(gradient, 10)
+
+    size, names = len(density.names), [*_POPULATION, "typical"]
+    compiled = from_pyfunc(
+        3 * size,
+        lambda: evaluate,
+        lambda *_: density.population,
+        [np.dtype(float)] * len(names),
+        [(size,)] * len(names),
+        names,
+        coords={"parameter": density.names},
+        dims=dict.fromkeys(names, ("parameter",)),
+        make_initial_point_fn=lambda key: np.random.default_rng(key).uniform(-1, 1, 3 * size),
+    )
+    settings = {"tune": 300, "chains": 4, "cores": 1, "progress_bar": False, "save_warmup": False}
+    return nutpie.sample(compiled, draws=draws, target_accept=acceptance, seed=seed, **settings)
 
 
 def _convergence(tree: xr.DataTree) -> dict[str, Any]:

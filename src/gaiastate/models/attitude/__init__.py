@@ -6,5 +6,6 @@
 | `mekf`, `paper` | the paper's multiplicative extended Kalman filter, and the model made of it |
 | `departure`, `guided` | a linear filter for the departure from the commanded law, and the model made of it |
 | `interface` | what the two models have in common |
-| `slices`, `population` | each day's likelihood as curves, and the PyMC model of the population of days |
+| `slices`, `quadrature` | each day's likelihood as curves, and the integral over its values |
+| `population`, `density` | the PyMC model of the population of days, and its density in NumPy |
 """

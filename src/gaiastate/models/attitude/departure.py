@@ -18,11 +18,17 @@ from gaiastate.models.attitude.matrices import inlined
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
 
 LEVEL_TIME = 20.0  # days
+RECORD = 12  # columns that `forward` leaves for `backward`
 
 type Five = tuple[float, float, float, float, float]
 type Square = tuple[Five, Five, Five, Five, Five]
 type Move = tuple[float, float, float, float, float, float, float]  # the blocks of Φ: 1, 2×2, cos and sin
 compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+
+
+def slope_of(wobble_time: float, tilt_time: float) -> Five:
+    """g = h F: the change of the departure per day that the state implies, before any new noise."""
+    return -1 / LEVEL_TIME, 0.0, 1 / wobble_time, -1 / tilt_time, float(SPIN_RATE)
 
 
 @compiled
@@ -46,13 +52,15 @@ def forward(
     wobble: np.ndarray,
     variances: tuple[float, float, float],
     record: np.ndarray,
+    slope: Five,
 ) -> float:
     """The log-likelihood of y.
 
     Args:
         wobble: Its variance: one value, or one per step.
         variances: Of the level and of the tilt, and an extra one for the level at the first step.
-        record: Unless empty, its rows (n, 6) get P h and the predicted measurement.
+        record: Unless empty, its rows (n, RECORD) get P h, the predicted measurement, P g and g · mean.
+        slope: g, which turns the state into the departure's rate of change; see `slope_of`.
     """
     level, tilt, unknown = variances
     mean = (0.0, 0.0, 0.0, 0.0, 0.0)
@@ -66,7 +74,8 @@ def forward(
         gain = _plus(_plus(p[0], 1.0, p[1]), 1.0, p[3])
         if len(record):
             record[i, 0], record[i, 1], record[i, 2], record[i, 3], record[i, 4] = gain
-            record[i, 5] = _observe(mean)
+            record[i, 6], record[i, 7], record[i, 8], record[i, 9], record[i, 10] = _times(p, slope)
+            record[i, 5], record[i, 11] = _observe(mean), _dot(slope, mean)
         if noise[i] < np.inf:
             variance, miss = _observe(gain) + noise[i], y[i] - _observe(mean)
             k = 1 / variance
@@ -91,14 +100,29 @@ def log_likelihoods(
         for i in range(len(moves)):
             y[i] = columns[0, i] - columns[2, i] * settings[k, 2] - columns[3, i] * settings[k, 3]
             noise[i] = columns[1, i] + settings[k, 1]
-        out[k] = forward(moves, y, noise, settings[k, :1], variances, np.empty((0, 6)))
+        out[k] = forward(
+            moves, y, noise, settings[k, :1], variances, np.empty((0, RECORD)), (0.0, 0.0, 0.0, 0.0, 0.0)
+        )
     return out
 
 
 @compiled
-def backward(moves: np.ndarray, y: np.ndarray, noise: np.ndarray, record: np.ndarray) -> np.ndarray:
-    """The mean and variance (n, 2) of the departure given all of y, by the Bryson–Frazier recursion."""
-    out = np.empty((len(y), 2))
+def backward(
+    moves: np.ndarray,
+    y: np.ndarray,
+    noise: np.ndarray,
+    record: np.ndarray,
+    slope: Five,
+    variances: tuple[float, float, float],
+) -> np.ndarray:
+    """The departure given all of y, by the Bryson–Frazier recursion.
+
+    Returns (n, 5): its mean and variance, those of its rate of change per day, and their covariance. The
+    rate is the exact derivative of the mean. Its variance leaves out the white noise that drives the level
+    and the tilt, which has no finite one.
+    """
+    out = np.empty((len(y), 5))
+    level_noise, tilt_noise = -2 * variances[0] * slope[0], -2 * variances[1] * slope[3]
     pull, h = (0.0, 0.0, 0.0, 0.0, 0.0), (1.0, 1.0, 0.0, 1.0, 0.0)
     information = (pull, pull, pull, pull, pull)
     for i in range(len(y) - 1, -1, -1):
@@ -110,6 +134,10 @@ def backward(moves: np.ndarray, y: np.ndarray, noise: np.ndarray, record: np.nda
             information = _symmetric(_plus_outer(information, k * (1 + k * _dot(gain, w)), h, h))
         out[i, 0] = record[i, 5] + _dot(gain, pull)
         out[i, 1] = _observe(gain) - _dot(gain, _times(information, gain))
+        lean = (record[i, 6], record[i, 7], record[i, 8], record[i, 9], record[i, 10])
+        lost = _times(information, lean)
+        out[i, 2] = record[i, 11] + _dot(lean, pull) + level_noise * pull[0] + tilt_noise * pull[3]
+        out[i, 3], out[i, 4] = _dot(lean, slope) - _dot(lean, lost), _observe(lean) - _dot(gain, lost)
         level, a, b, c, d, cos, sin = _move(moves, i)
         back = (level, a, c, b, d, cos, -sin)
         pull, information = _apply(back, pull), _sandwich(back, information)

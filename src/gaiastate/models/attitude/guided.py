@@ -25,12 +25,14 @@ from gaiastate.models.attitude.interface import (
 )
 from gaiastate.models.attitude.observations import Observations
 from gaiastate.spacecraft.clocks import DAY
-from gaiastate.spacecraft.focal_plane import ACROSS_PER_TILT, PIXEL_WIDTH
-from gaiastate.spacecraft.scanning_law import JUMPS
+from gaiastate.spacecraft.focal_plane import ACROSS_PER_TILT, ARCSEC, PIXEL_WIDTH
+from gaiastate.spacecraft.pointing import commanded
+from gaiastate.spacecraft.scanning_law import JUMPS, SPIN_RATE
 
 ALONG, ACROSS = 0, 1
 _UNKNOWN_LEVEL = 10.0**2  # a day's likelihood starts this unsure of the level, so that days are independent
 _FOREVER = 1e6  # days
+_TILT = np.linalg.inv(ACROSS_PER_TILT)  # the turns about x and y (rows) per unit offset of each field
 
 
 class Process(NamedTuple):
@@ -115,7 +117,7 @@ class GuidedModel:
 
     def smooth(self, seen: Observations, t: np.ndarray, schedule: Schedule) -> Smoothed:
         """The four smoothed series, and the rotation that they amount to."""
-        mean, variance = np.empty((2, 2, len(t), 2))
+        moments = np.empty((5, 2, len(t), 2))  # those of `departure.backward`, by direction, time and field
         for direction in (ALONG, ACROSS):
             for fov in (0, 1):
                 part = self.series(seen, direction, fov)
@@ -123,15 +125,16 @@ class GuidedModel:
                 y, noise = np.zeros(len(times)), np.full(len(times), np.inf)
                 settings = _settings(direction, self.processes[direction], schedule(times))
                 y[measured], noise[measured] = part.measurements(settings[measured])
-                smoothed = self._smooth(direction, times, y, noise, settings)[~measured]
-                mean[direction, :, fov] = smoothed[:, 0] + self.trend.at(direction, fov, t)
-                variance[direction, :, fov] = smoothed[:, 1]
-        tilt = np.linalg.inv(ACROSS_PER_TILT)
+                moments[:, direction, :, fov] = self._smooth(direction, times, y, noise, settings)[
+                    ~measured
+                ].T
+                moments[0, direction, :, fov] += self.trend.at(direction, fov, t)
+        moments[2, ALONG] += self.trend.drift
+        mean, variance = moments[:2]
         covariance = np.zeros((len(t), 3, 3))
-        covariance[:, :2, :2] = np.einsum("if,nf,jf->nij", tilt, variance[ACROSS], tilt)
+        covariance[:, :2, :2] = np.einsum("if,nf,jf->nij", _TILT, variance[ACROSS], _TILT)
         covariance[:, 2, 2] = variance[ALONG].mean(axis=1)  # an upper bound: the two series' errors are alike
-        angles = np.column_stack([mean[ACROSS] @ tilt.T, mean[ALONG].mean(axis=1)])
-        return Smoothed(angles, covariance, mean[ALONG], mean[ACROSS])
+        return Smoothed(_turns(mean), covariance, mean[ALONG], mean[ACROSS], *_angular_velocity(t, moments))
 
     def calibration(self, seen: Observations, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The offsets of single CCDs, and δ_c and δ_p."""
@@ -151,7 +154,7 @@ class GuidedModel:
                 settings = _settings(direction, self.processes[direction], coordinates[None])
                 y, noise = part.measurements(settings)
                 counted = np.where(used[mine], noise, np.inf)
-                mean, variance = self._smooth(direction, part.t, y, counted, settings).T
+                mean, variance = self._smooth(direction, part.t, y, counted, settings).T[:2]
                 inflation = 1 / np.maximum(1 - variance / counted, 1e-9)
                 out[0, direction, mine] = (y - mean) * inflation
                 out[1, direction, mine] = variance * inflation + noise - part.columns[1]
@@ -169,10 +172,27 @@ class GuidedModel:
         self, direction: int, t: np.ndarray, y: np.ndarray, noise: np.ndarray, settings: np.ndarray
     ) -> np.ndarray:
         process = self.processes[direction]
-        moves, record = _moves(t, process), np.empty((len(t), 6))
+        moves, record = _moves(t, process), np.empty((len(t), departure.RECORD))
         variances = (process.level**2, process.tilt**2, 0.0)
-        departure.forward(moves, y, noise, settings[:, 0].copy(), variances, record)
-        return departure.backward(moves, y, noise, record)
+        slope = departure.slope_of(process.wobble_time, process.tilt_time)
+        departure.forward(moves, y, noise, settings[:, 0].copy(), variances, record, slope)
+        return departure.backward(moves, y, noise, record, slope, variances)
+
+
+def _turns(offsets: np.ndarray) -> np.ndarray:
+    """The turns (n, 3) about the body axes that move the fields by offsets (direction, n, field)."""
+    return np.column_stack([offsets[ACROSS] @ _TILT.T, offsets[ALONG].mean(axis=1)])
+
+
+def _angular_velocity(t: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """ω = ω₀ + ω₀ × θ + dθ/dt and its error, in arcseconds a second, for a small turn θ from the law's ω₀."""
+    mean, variance, rate, rate_variance, both = moments
+    steady = commanded().body_rate(t)
+    swept = SPIN_RATE * np.array([-_TILT[1], _TILT[0]])  # ω₀ × θ per unit offset of each field, for the error
+    across = rate_variance[ACROSS] @ (_TILT**2).T + variance[ACROSS] @ (swept**2).T
+    across += 2 * both[ACROSS] @ (_TILT * swept).T
+    error = np.sqrt(np.column_stack([across, rate_variance[ALONG].mean(axis=1)]).clip(0)) / DAY
+    return steady + np.cross(steady, _turns(mean) * ARCSEC) + _turns(rate) / DAY, error
 
 
 def direction_likelihood(

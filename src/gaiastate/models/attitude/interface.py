@@ -41,12 +41,15 @@ class Smoothed(NamedTuple):
         angles: (n, 3) rotation vector, in the body frame, from the commanded attitude to the inferred one.
         covariance: (n, 3, 3) of the attitude's error about the body axes.
         along, across: (n, 2) how far each field points from its commanded place.
+        angular_velocity, angular_velocity_error: (n, 3) about the body axes, in arcseconds per second.
     """
 
     angles: np.ndarray
     covariance: np.ndarray
     along: np.ndarray
     across: np.ndarray
+    angular_velocity: np.ndarray
+    angular_velocity_error: np.ndarray
 
 
 type Likelihood = Callable[[np.ndarray, int | None], np.ndarray]

@@ -48,7 +48,11 @@ class PaperModel:
         turn = quat.multiply(quat.inverse(commanded().quaternions(t)), means[~measured, :4])
         angles = quat.to_rotation_vector(turn) / ARCSEC
         along = np.repeat(angles[:, 2:], 2, axis=1)
-        return Smoothed(angles, covariances[~measured, :3, :3], along, angles[:, :2] @ ACROSS_PER_TILT.T)
+        across, covariances = angles[:, :2] @ ACROSS_PER_TILT.T, covariances[~measured]
+        rate_error = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)[:, 3:].clip(0))
+        return Smoothed(
+            angles, covariances[:, :3, :3].copy(), along, across, means[~measured, 4:], rate_error
+        )
 
     def calibration(self, seen: Observations, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Only δ_c and δ_p."""

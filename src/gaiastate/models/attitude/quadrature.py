@@ -4,6 +4,7 @@ All days share one row of cells: narrow about the typical day, and ever wider to
 likelihood is averaged over each cell once. Its marginal under any population is then a dot product.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class Cells(NamedTuple):
 
     Attributes:
         likelihood: (days, cells) each day's mean likelihood in each cell, over its greatest.
+        log_height: (days) the log of that greatest mean, less the day's curve at its anchor.
         spread: A robust standard deviation of the days' own estimates, their errors included.
     """
 
@@ -30,6 +32,7 @@ class Cells(NamedTuple):
     edges: np.ndarray
     nodes: np.ndarray
     likelihood: np.ndarray
+    log_height: np.ndarray
 
     def scale_floor(self, location: np.ndarray) -> np.ndarray:
         """The narrowest population that the cells resolve. It is added in quadrature to every scale."""
@@ -40,6 +43,17 @@ class Cells(NamedTuple):
         z, nu = (self.nodes - location[..., None]) / scale[..., None], tails[..., None]
         weight = np.diff(self.edges) * (1 + z * z / nu) ** (-(nu + 1) / 2)
         return weight / weight.sum(axis=-1, keepdims=True)
+
+
+class Stacked(NamedTuple):
+    """The `Cells` of all hyperparameters along a first axis, padded to one length with cells of no width."""
+
+    middle: np.ndarray
+    core: np.ndarray
+    spread: np.ndarray
+    nodes: np.ndarray
+    widths: np.ndarray
+    likelihood: np.ndarray
 
 
 class DailyPosterior(NamedTuple):
@@ -73,13 +87,31 @@ def make_cells(curves: Curves, parameter: Parameter) -> Cells:
     half = int(np.ceil(np.arcsinh(reach / core) / CELL))
     places = middle + core * np.sinh(np.arange(-2 * half, 2 * half + 1) * (CELL / 2))
     edges, nodes = places[::2], places[1::2]
-    points, likelihood, where = _finely(curves, places)
-    mass = _cumulative(points, likelihood)
+    points, heights, where = _finely(curves, places)
+    top = heights.max(axis=1)
+    mass = _cumulative(points, np.exp(heights - top[:, None]))
     # Differences of a running sum lose a far tail to rounding; the floor then stands in for it.
     mean = np.diff(np.take_along_axis(mass, where[:, ::2], axis=1)) / np.diff(edges)
-    return Cells(
-        middle, core, spread, edges, nodes, np.maximum(mean / mean.max(axis=1, keepdims=True), 1e-30)
-    )
+    greatest = mean.max(axis=1)
+    rows = zip(curves.heights, curves.centre, curves.step, curves.anchor[:, None].copy(), strict=True)
+    log_height = np.log(greatest) + top - np.concatenate([curve_at(*row) for row in rows])
+    return Cells(middle, core, spread, edges, nodes, np.maximum(mean / greatest[:, None], 1e-30), log_height)
+
+
+def stack_cells(cells: Sequence[Cells]) -> Stacked:
+    """Several hyperparameters' cells as arrays."""
+    shape = len(cells), max(len(own.nodes) for own in cells)
+    middle, core, spread = np.array([(own.middle, own.core, own.spread) for own in cells]).T
+    nodes, widths = np.zeros((2, *shape))
+    likelihood = np.zeros((shape[0], len(cells[0].likelihood), shape[1]))
+    for j, own in enumerate(cells):
+        used = slice(len(own.nodes))
+        nodes[j, used], widths[j, used], likelihood[j, :, used] = (
+            own.nodes,
+            np.diff(own.edges),
+            own.likelihood,
+        )
+    return Stacked(middle, core, spread, nodes, widths, likelihood)
 
 
 def daily_posterior(
@@ -88,11 +120,12 @@ def daily_posterior(
     """Each day's posterior, averaged over draws (k) of the population."""
     weights = cells.weights(location, scale, tails)
     prior = (1 / (cells.likelihood @ weights.T)) @ weights / np.diff(cells.edges)
-    points, likelihood, _ = _finely(curves, np.sort(np.append(cells.edges, cells.nodes)))
+    points, heights, _ = _finely(curves, np.sort(np.append(cells.edges, cells.nodes)))
     log_prior = np.array(
         [np.interp(x, cells.nodes, y) for x, y in zip(points, np.log(prior + 1e-300), strict=True)]
     )
-    mass = _cumulative(points, likelihood * np.exp(log_prior - log_prior.max(axis=1, keepdims=True)))
+    heights += log_prior
+    mass = _cumulative(points, np.exp(heights - heights.max(axis=1, keepdims=True)))
     return DailyPosterior(points, mass / mass[:, -1:])
 
 
@@ -104,7 +137,7 @@ def peaks(curves: Curves) -> np.ndarray:
 
 
 def _finely(curves: Curves, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points that resolve each curve and hold `shared`, the likelihood there, and where `shared` is."""
+    """Points that resolve each curve and hold `shared`, the curve there, and where `shared` is."""
     local = np.clip(curves.centre[:, None] + curves.step[:, None] * _LOCAL, shared[0], shared[-1])
     points = np.hstack([np.broadcast_to(shared, (len(local), len(shared))), local])
     order = np.argsort(points, axis=1, kind="stable")
@@ -112,7 +145,7 @@ def _finely(curves: Curves, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     rows = zip(curves.heights, curves.centre, curves.step, points, strict=True)
     heights = np.array([curve_at(*row) for row in rows])
     where = np.nonzero(order < len(shared))[1].reshape(len(local), -1)
-    return points, np.exp(heights - heights.max(axis=1, keepdims=True)), where
+    return points, heights, where
 
 
 def _cumulative(x: np.ndarray, y: np.ndarray) -> np.ndarray:
