@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 
 from gaiastate import InputError, parallel, use_scheduler
+from gaiastate.errors import InputWarning, notice
 from gaiastate.parallel import map_tasks, share
 from tests.runs import local_cluster
 
@@ -59,6 +60,12 @@ def test_on_threads_a_shared_object_is_not_copied():
     value = object()
     with share(value) as shared:
         assert list(map_tasks(lambda _: shared.value, range(3))) == [value] * 3
+
+
+def test_a_workers_notices_reach_the_client(cluster):
+    with use_scheduler(cluster.scheduler_address), pytest.warns(InputWarning) as given:
+        list(map_tasks(notice, ["a", "b", "a", "a"]))
+    assert [str(warning.message) for warning in given] == ["a", "b", "a", "a"]
 
 
 def test_a_tasks_own_error_comes_through(cluster):

@@ -5,20 +5,23 @@ not depend on where or in what order they run; results are then the same on thre
 """
 
 import os
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from gaiastate.errors import InputError
+from gaiastate.errors import InputError, InputWarning, notice
 from gaiastate.progress import say
 
 _cluster: ContextVar[tuple[Any, str] | None] = ContextVar("dask_client_and_address", default=None)
+_notices: ContextVar[list[str] | None] = ContextVar("notices_of_a_task", default=None)
 _held: dict[str, Any] = {}  # what is shared with this process, by key
 _RESUME = "Finished stages are kept; repeat the command to resume"
 
@@ -161,9 +164,44 @@ def map_tasks[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[
 def _map_cluster[T, R](
     client: Any, address: str, function: Callable[[T], R], items: Iterable[T]
 ) -> Iterator[R]:
+    from dask.utils import funcname
+
+    def submit(item: T) -> Any:
+        return client.submit(
+            partial(_with_notices, function), item, key=f"{funcname(function)}-{uuid4().hex}"
+        )
+
     with _cluster_errors(client, address):
-        slots = max(1, sum(client.nthreads().values()))
-        yield from _in_order(lambda item: client.submit(function, item, pure=False), items, 2 * slots)
+        for result, messages in _in_order(submit, items, 2 * max(1, sum(client.nthreads().values()))):
+            for message in messages:
+                notice(message)
+            yield result
+
+
+def _with_notices[T, R](function: Callable[[T], R], item: T) -> tuple[R, list[str]]:
+    """A task's result, and the notices that it gave, which would otherwise stay in the worker's log."""
+    _divert_notices()
+    messages: list[str] = []
+    token = _notices.set(messages)
+    try:
+        return function(item), messages
+    finally:
+        _notices.reset(token)
+
+
+@cache
+def _divert_notices() -> None:
+    """Once in each worker, since `catch_warnings` is not safe among its threads."""
+    show = warnings.showwarning
+
+    def divert(message: Any, category: type[Warning], *args: Any, **options: Any) -> None:
+        if issubclass(category, InputWarning) and (messages := _notices.get()) is not None:
+            messages.append(str(message))
+        else:
+            show(message, category, *args, **options)
+
+    warnings.showwarning = divert
+    warnings.simplefilter("always", InputWarning)
 
 
 @contextmanager

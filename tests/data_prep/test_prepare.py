@@ -1,4 +1,3 @@
-import importlib
 import json
 import shutil
 
@@ -11,10 +10,10 @@ from typer.testing import CliRunner
 
 from gaiastate.cli.prepare import prepare as prepare_command
 from gaiastate.cli.simulate import simulate as simulate_command
-from gaiastate.data_prep import sorted_store
+from gaiastate.data_prep import ingest, sorted_store
 from gaiastate.data_prep.prepare import prepare
 from gaiastate.data_prep.simulation.simulate import simulate
-from gaiastate.errors import InputError
+from gaiastate.errors import InputError, InputWarning
 from gaiastate.parallel import use_scheduler
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.pointing import commanded
@@ -66,7 +65,7 @@ def catalogue(made):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr(importlib.import_module("gaiastate.data_prep.prepare"), "STARS_PER_BATCH", 37)
+    monkeypatch.setattr(ingest, "STARS_PER_BATCH", 37)
     monkeypatch.setattr(sorted_store, "RUN_BYTES", 50_000)
     monkeypatch.setattr(sorted_store, "RANGE_ROWS", 1024)
 
@@ -125,7 +124,7 @@ def test_a_dask_cluster_of_separate_processes_gives_the_same_tables(made, run, t
             name.strip("_"): sum(prefix.state_counts.values())
             for name, prefix in cluster.scheduler.task_prefixes.items()
         }
-    assert ran.keys() >= {"read_whole", "place_stars", "flag_crossings"}
+    assert ran.keys() >= {"read_whole", "place_stars", "flag"}
     assert_same_tables(run, tmp_path)
 
 
@@ -188,6 +187,24 @@ def test_releases(epochs, tmp_path):
     ):
         with pytest.raises(InputError, match=cause):
             prepare(files, tmp_path / "e", release=release)
+
+
+def test_dr4_is_never_taken_for_dr3_in_silence(epochs, tmp_path):
+    early = epochs[:900].copy()
+    early.attrs = {}
+    draft = early.rename(columns={"g_transit_time": "g_obs_time", "g_transit_mag": "g_mag"})
+    named = tmp_path / "EPOCH_PHOTOMETRY_Gaia_DR4_4295806720.csv"
+    early.to_csv(named)
+    for index, files in enumerate((draft, named)):
+        assert prepare(files, tmp_path / f"a{index}")["release"] == "dr4"
+        with pytest.warns(InputWarning, match="looks like data of DR4 or later, but is prepared as DR3"):
+            prepare(files, tmp_path / f"b{index}", release="dr3")
+        with pytest.raises(InputError, match=r"is from DR3, but .* is from DR4"):
+            prepare([files, early.assign(solution_id=375316653866487564)], tmp_path / "c")
+    with pytest.warns(InputWarning, match="neither DR2's nor DR3's"):
+        prepare(early.assign(solution_id=2888461026632663040), tmp_path / "d")
+    with pytest.warns(InputWarning, match="DR3's zero point"):
+        prepare(draft.drop(columns="g_mag"), tmp_path / "e")
 
 
 def test_bad_input_names_its_file_and_leaves_nothing(epochs, catalogue, tmp_path):

@@ -24,6 +24,13 @@ Release = Annotated[
 PointingFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A pointing file to use in place of the built-in law.")
 ]
+Parts = Annotated[
+    bool | None,
+    typer.Option(
+        help="Work in checkpointed parts; by default, for HATS and for over 4 GB of files.",
+        show_default=False,
+    ),
+]
 
 _LEFT_OUT = {
     "rows_without_time": "rows with neither a time nor a transit_id",
@@ -48,6 +55,7 @@ def prepare(
     pointing: PointingFile = None,
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
+    parts: Parts = None,
 ) -> None:
     """Turn light curves into a flag for every predicted transit: detected or missed."""
     from gaiastate.data_prep.prepare import prepare as prepare_run
@@ -55,7 +63,13 @@ def prepare(
 
     with use_scheduler(scheduler):
         result = prepare_run(
-            files, output, sources=sources, release=release, pointing=pointing, overwrite=overwrite
+            files,
+            output,
+            sources=sources,
+            release=release,
+            pointing=pointing,
+            overwrite=overwrite,
+            parts=parts,
         )
     typer.echo(describe(result))
 

@@ -1,45 +1,55 @@
 """The first two stages of a run: light curves to detections, and detections to flags."""
 
-import hashlib
 import shutil
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-
-from gaiastate.data_prep.detections import MAX_MISFIT, Batch, place_stars
-from gaiastate.data_prep.flags import Survey, flag_crossings
+from gaiastate.data_prep.detections import MAX_MISFIT, place_stars
 from gaiastate.data_prep.ingest import (
-    Ingested,
-    digest_of_table,
+    Findings,
+    Inputs,
+    expand,
+    hashed,
     ingest,
     ingest_catalogue,
     name_of,
-    release_of,
+    star_batches,
 )
 from gaiastate.data_prep.locate import as_seconds
-from gaiastate.data_prep.sorted_store import SortedStore, join
-from gaiastate.data_prep.tables.containers import list_files
-from gaiastate.data_prep.tables.reader import TableSource, is_path
-from gaiastate.errors import InputError
-from gaiastate.parallel import map_tasks, map_threads
+from gaiastate.data_prep.parts import (
+    Flagging,
+    flag_in_parts,
+    place_in_parts,
+    read_catalogue_in_parts,
+    read_in_parts,
+)
+from gaiastate.data_prep.release_choice import choose_release
+from gaiastate.data_prep.table_files import (
+    DETECTIONS,
+    SOURCES,
+    Placement,
+    read_placed,
+    write_flags,
+    write_placed,
+)
+from gaiastate.data_prep.tables.folders import is_hats_partition
+from gaiastate.data_prep.tables.reader import TableSource
+from gaiastate.errors import InputError, notice
+from gaiastate.parallel import map_tasks, share, workers_see
 from gaiastate.progress import progress_bar, say
 from gaiastate.spacecraft.pointing import Pointing
 from gaiastate.spacecraft.releases import Release, get_release
 from gaiastate.storage.attitude import read_pointing, run_pointing
-from gaiastate.storage.run_folder import RunFolder, fingerprint
+from gaiastate.storage.checkpoints import Checkpoints
+from gaiastate.storage.run_folder import RunFolder
 
-STARS_PER_BATCH = 2000  # each batch is one task, and one row group of each table
+PARTS_BEYOND_BYTES = 4 << 30  # of light curves in several files; the paper's are half of this
 _SPAN_MARGIN = 10 / 86400  # days; twice the worst timing error of a star that is kept
 _LISTED_INPUTS = 20
-_VERSION_KEY = b"gaiastate_format_version"
-_NOISY = ("transit_id", "t_gaia", "time", "zeta", "row_offset", "mag", "mag_error")  # do not compress
+_NOT_SHARED = "the Dask workers do not all have the input files and this folder under the same paths"
 
 
 class GivenPointing(NamedTuple):
@@ -57,6 +67,7 @@ def prepare(
     release: str | None = None,
     pointing: str | Path | None = None,
     overwrite: bool = False,
+    parts: bool | None = None,
 ) -> dict[str, Any]:
     """Turn Gaia light curves into detection flags, in the run folder `run`.
 
@@ -69,24 +80,44 @@ def prepare(
         release: dr2, dr3 or dr4. By default, the one that the data show.
         pointing: A pointing file to use in place of the commanded law or the run's attitude.
         overwrite: Replace results made from other inputs, and the fits that used them.
+        parts: Work part by part, with a checkpoint for each, and make each table a folder of parts. By
+            default, for a HATS catalogue and for several files of over 4 GB in all.
 
     Returns:
         `release`, the span `start` to `end` of the flags (t_gaia), and counts of all kept or dropped.
     """
-    inputs = _expand(files, leave_out=(run, sources, pointing))
+    curves = expand(files, leave_out=(run, sources, pointing))
+    stars = [] if sources is None else expand(sources)
     chosen = None if release is None else get_release(release)
     given = None if pointing is None else GivenPointing(pointing, read_pointing(pointing))
+    if parts and not all(isinstance(source, Path) for source in curves):
+        raise InputError("only files can be prepared in parts, not tables in memory")
+    in_parts = _suits_parts(curves) if parts is None else parts
+    seen = in_parts and workers_see(*_some_files(curves), *_some_files(stars))
+    inputs, catalogue = hashed(curves, on_workers=seen), hashed(stars, on_workers=seen, catalogue=True)
     options = {
-        "files": _digest(inputs, catalogue=False),
-        "sources": None if sources is None else _digest(_expand(sources), catalogue=True),
+        "files": inputs.digest(),
+        "sources": None if sources is None else catalogue.digest(),
         "release": chosen and chosen.name,
     }
     folder = RunFolder(run)
+
+    def build(scratch: Path) -> dict[str, Any]:
+        checkpoints = Checkpoints(folder.checkpoints("detections"))
+        with checkpoints.opened():
+            shared = seen and checkpoints.is_shared()
+            if in_parts and not shared:
+                if parts:
+                    raise InputError(f"{run}: cannot be prepared in parts, as {_NOT_SHARED}")
+                notice(f"{run}: {_NOT_SHARED}, so all data pass through this process, with no checkpoints")
+            return _build_detections(
+                inputs, catalogue, sources, chosen, checkpoints if shared else None, scratch
+            )
+
     with folder.locked(create=True):
         old = folder.stages().get("detections")
         if old and old["result"]["release"] == (options["release"] or old["result"]["release_of_data"]):
             options["release"] = old["options"]["release"]  # naming the inferred release changes nothing
-        build = partial(_build_detections, inputs, sources, chosen)
         found = folder.stage("detections", build, options, overwrite=overwrite)
         return found | prepare_flags(folder, given, overwrite)
 
@@ -95,34 +126,22 @@ def prepare_flags(folder: RunFolder, given: GivenPointing | None, overwrite: boo
     """The second stage alone: on a pointing file, or else the run's attitude or the commanded law."""
     used, attitude = run_pointing(folder) if given is None else (given.pointing, None)
     after = ["detections", *([attitude] if attitude else [])]
-    options = {"pointing": given and _digest(_expand(given.path), catalogue=False)}
+    options = {"pointing": given and hashed(expand(given.path)).digest()}
     name = str(given.path) if given else attitude or "the commanded law"
     build = partial(_build_flags, folder, used, name, attitude is not None)
     replace = overwrite or _only_attitude_is_new(folder, options, after)
     return folder.stage("flags", build, options, after, overwrite=replace)
 
 
-def _expand(files: TableSource | Sequence[TableSource], leave_out: Sequence[Any] = ()) -> list[TableSource]:
-    """Each file as a Path, then each table. A folder does not contribute the paths in `leave_out`."""
-    given: list[Any] = list(files) if isinstance(files, list | tuple | set | Iterator) else [files]
-    if not given:
-        raise InputError("no light curves were given")
-    return [
-        *list_files(filter(is_path, given), filter(is_path, leave_out)),
-        *(item for item in given if not is_path(item)),
-    ]
+def _suits_parts(inputs: Sequence[TableSource]) -> bool:
+    if len(inputs) < 2 or not all(isinstance(source, Path) for source in inputs):
+        return False
+    hats = all(is_hats_partition(path.absolute()) for path in inputs)
+    return hats or sum(path.stat().st_size for path in inputs) > PARTS_BEYOND_BYTES
 
 
-def _digest(inputs: Sequence[TableSource], catalogue: bool) -> str:
-    """One hash of the inputs' contents, whatever their order. A name counts if it may hold a source id."""
-
-    def one(source: TableSource) -> str:
-        if not is_path(source):
-            return digest_of_table(source, catalogue=catalogue)
-        digits = "".join(filter(str.isdigit, source.name))
-        return fingerprint(source)["sha256"] + (digits if len(digits) >= 10 else "")
-
-    return hashlib.sha256(" ".join(sorted(map_threads(one, inputs))).encode()).hexdigest()
+def _some_files(inputs: Sequence[TableSource]) -> list[Path]:
+    return [source for source in inputs[:: len(inputs) // 20 + 1] if isinstance(source, Path)]
 
 
 def _only_attitude_is_new(folder: RunFolder, options: Mapping[str, Any], after: list[str]) -> bool:
@@ -142,95 +161,64 @@ def _only_attitude_is_new(folder: RunFolder, options: Mapping[str, Any], after: 
     return True
 
 
-class _TableWriter:
-    """Writes each table that it is given as one row group of a Parquet file."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._writer: Any = None
-
-    def __enter__(self) -> "_TableWriter":
-        return self
-
-    def write(self, table: pa.Table) -> None:
-        if self._writer is None:
-            fields = [field.with_nullable(False) for field in table.schema]
-            schema = pa.schema(fields, {_VERSION_KEY: "1"})
-            packing = {f.name: "none" if f.name in _NOISY else "snappy" for f in fields}
-            small = [field.name for field in schema if field.type == pa.int8()]
-            self._writer = pq.ParquetWriter(
-                self._path, schema, use_dictionary=small, compression=packing, write_statistics=["source_id"]
-            )
-        self._writer.write_table(table.cast(self._writer.schema), row_group_size=max(len(table), 1))
-
-    def __exit__(self, *error: object) -> None:
-        if self._writer is not None:
-            self._writer.close()
-
-
 def _build_detections(
-    inputs: Sequence[TableSource], sources: TableSource | None, chosen: Release | None, scratch: Path
+    inputs: Inputs,
+    catalogue: Inputs,
+    sources: TableSource | None,
+    chosen: Release | None,
+    checkpoints: Checkpoints | None,
+    scratch: Path,
 ) -> dict[str, Any]:
-    sorting = scratch / "sorting"
-    sorting.mkdir()
-    catalogue = ingest_catalogue(sources, sorting)
-    data = ingest(inputs, sorting)
-    shown = release_of(data)
-    release = chosen or shown
-    if data.stated_releases and release.end > shown.end:
-        raise InputError(
-            f"{data.stated_releases[shown.name]}: is from {shown.name.upper()}, not {release.name.upper()}"
+    name = name_of(sources)
+    if checkpoints:
+        positions = read_catalogue_in_parts(catalogue, checkpoints)
+        epochs, data = read_in_parts(inputs, checkpoints)
+        listed, (release, shown) = positions.rows, choose_release(data, chosen, name_of(inputs.sources[0]))
+        placed = place_in_parts(epochs, positions, release, name, checkpoints, scratch)
+    else:
+        sorting = scratch / "sorting"
+        sorting.mkdir()
+        stars = ingest_catalogue(sources, sorting)
+        store, data = ingest(inputs.sources, sorting)
+        listed, (release, shown) = stars.rows, choose_release(data, chosen, name_of(inputs.sources[0]))
+        ranges = _counted("Placing stars", store.ranges(), store.rows)
+        placed = write_placed(
+            map_tasks(place_stars, star_batches(ranges, stars.ranges, release, name)), scratch
         )
-
-    counts, unplaced, first, last = data.counts, Counter[int](), np.inf, -np.inf
-    batches = _batches(data.store, catalogue, release, name_of(sources))
-    with (
-        _TableWriter(scratch / "detections.parquet") as detections,
-        _TableWriter(scratch / "sources.parquet") as stars,
-        progress_bar("Placing stars", data.store.rows) as advance,
-    ):
-        for placed in map_tasks(place_stars, batches):
-            counts.update(placed.counts)
-            unplaced.update(placed.unplaced_inputs)
-            if len(placed.sources):
-                detections.write(placed.detections)
-                stars.write(placed.sources)
-                t = placed.detections["t_gaia"].to_numpy()
-                first, last = min(first, t.min()), max(last, t.max())
-            advance(len(placed.detections) + placed.counts["repeated_rows"])
-    shutil.rmtree(sorting)
-    counts["catalogue_rows_unused"] = catalogue.rows - counts["stars_in_catalogue"]
-    _check_light_curves(inputs, data, unplaced, release)
+        shutil.rmtree(sorting)
+    counts = Counter(data.counts)
+    counts.update(placed.counts)
+    counts["catalogue_rows_unused"] = listed - counts["stars_in_catalogue"]
+    _check_light_curves(inputs.sources, data, placed, release)
     if sources is not None:
-        _check_catalogue(name_of(sources), counts)
+        _check_catalogue(name, counts)
     return {
         "release": release.name,
         "release_of_data": shown.name,
-        "first_detection": first,
-        "last_detection": last,
-        "inputs": [Path(name_of(source)).name for source in inputs[:_LISTED_INPUTS]],
-        "input_count": len(inputs),
-        "sources": None if sources is None else Path(name_of(sources)).name,
+        "first_detection": placed.first,
+        "last_detection": placed.last,
+        "inputs": [Path(name_of(source)).name for source in inputs.sources[:_LISTED_INPUTS]],
+        "input_count": len(inputs.sources),
+        "sources": None if sources is None else Path(name).name,
         **counts,
     }
 
 
-def _batches(store: SortedStore, catalogue: SortedStore, release: Release, name: str) -> Iterator[Batch]:
-    for records in store.batches(STARS_PER_BATCH):
-        ids = records["source_id"].copy()
-        parts = [
-            rows.compress(ids[np.searchsorted(ids, rows["source_id"])] == rows["source_id"])
-            for rows in catalogue.ranges(int(ids[0]), int(ids[-1]))
-        ]
-        yield Batch(records, join(parts, parts[0].dtype), release, name)
+def _counted[T](
+    description: str, items: Iterable[T], total: int, size: Callable[[Any], int] = len
+) -> Iterator[T]:
+    with progress_bar(description, total) as advance:
+        for item in items:
+            yield item
+            advance(size(item))
 
 
 def _check_light_curves(
-    inputs: Sequence[TableSource], data: Ingested, unplaced: Counter[int], release: Release
+    inputs: Sequence[TableSource], data: Findings, placed: Placement, release: Release
 ) -> None:
-    counts = data.counts
-    for index, lost in sorted(unplaced.items()):
-        if lost > data.records_by_input[index] / 2 or not counts["stars"]:
+    counts = placed.counts
+    for index in sorted(map(int, placed.unplaced)):
+        if placed.unplaced[str(index)] > data.records_by_input[str(index)] / 2 or not counts["stars"]:
             raise InputError(
                 f"{name_of(inputs[index])}: its transits are over {as_seconds(MAX_MISFIT):.0f} s from any "
                 "time at which Gaia saw their stars. Times must be the archive's, BJD(TCB) - 2455197.5, not "
@@ -255,47 +243,27 @@ def _check_catalogue(name: str, counts: Counter[str]) -> None:
         say(f"{name}: has none of the light curves' source ids; is it from another release?")
 
 
-def _open_table(folder: RunFolder, name: str) -> pq.ParquetFile:
-    path = folder.file(name, "prepare")
-    with suppress(pa.ArrowException):
-        file = pq.ParquetFile(path, pre_buffer=False)
-        if _VERSION_KEY in (file.metadata.metadata or {}):
-            return file
-    raise InputError(
-        f"{path}: is damaged, or was saved again by another program; delete it and prepare again"
-    )
-
-
 def _build_flags(
     folder: RunFolder, pointing: Pointing, name: str, inferred: bool, scratch: Path
 ) -> dict[str, Any]:
-    found = folder.stages()["detections"]["result"]
+    stage = folder.stages()["detections"]
+    found = stage["result"]
     release = get_release(found["release"])
     # Light curves that were cut short say nothing of the time beyond them, so it must not become a gap.
     start = max(release.start, found["first_detection"] - _SPAN_MARGIN, pointing.start)
     end = min(release.end, found["last_detection"] + _SPAN_MARGIN, pointing.end)
-    counts: Counter[str] = Counter()
-    with (
-        _open_table(folder, "sources.parquet") as stars,
-        _open_table(folder, "detections.parquet") as detections,
-        _TableWriter(scratch / "flags.parquet") as flags,
-        progress_bar("Predicting and matching transits", stars.num_row_groups) as advance,
-    ):
-        surveys = (
-            Survey(
-                stars.read_row_group(i, use_threads=False),
-                detections.read_row_group(i, use_threads=False),
-                pointing,
-                start,
-                end,
-                inferred,
+    files = list(zip(folder.parts(SOURCES), folder.parts(DETECTIONS), strict=True))
+    checkpoints = Checkpoints(folder.checkpoints("flags"))
+    with share(pointing) as shared, checkpoints.opened():
+        how = Flagging(shared, start, end, inferred)
+        if "parts" in stage and checkpoints.is_shared():
+            counts = flag_in_parts(files, [stage["options"], found], how, checkpoints, scratch)
+        else:
+            batches = (batch for pair in files for batch in read_placed(*pair))
+            batches_shown = _counted(
+                "Predicting and matching transits", batches, found["stars"], lambda b: len(b[0])
             )
-            for i in range(stars.num_row_groups)
-        )
-        for table, batch_counts in map_tasks(flag_crossings, surveys):
-            flags.write(table)
-            counts.update(batch_counts)
-            advance(1)
+            counts = write_flags(map_tasks(how.flag, batches_shown), scratch)
     if counts["detections_matched"] <= counts["detections_unmatched"]:
         raise InputError(
             f"{name}: predicts only {counts['detections_matched']:,} of the {found['detections']:,} "

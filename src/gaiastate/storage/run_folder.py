@@ -121,6 +121,7 @@ class RunFolder:
             changed = _differences(old, wanted) if old else []
             if old and not changed and all(self._is_whole(old, file) for file in old["files"]):
                 say(f"{name}: already finished")
+                shutil.rmtree(self.checkpoints(name), ignore_errors=True)
                 return old["result"]
             if changed and not overwrite:
                 raise self._refusal(name, f"was made with different {', '.join(changed)}")

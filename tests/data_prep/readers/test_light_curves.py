@@ -1,4 +1,6 @@
 import json
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from astropy.table import Table
 from gaiastate.data_prep.prepare import prepare
 from gaiastate.data_prep.readers.light_curves import read_light_curves
 from gaiastate.data_prep.tables.reader import FileBytes
-from gaiastate.errors import InputError
+from gaiastate.errors import InputError, InputWarning
 from gaiastate.spacecraft import transit_id
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
@@ -101,9 +103,24 @@ def saved(name, columns):
         {"source_id": [4295806720]} | {name: [values] for name, values in WIDE.items()},
         Table(WIDE, meta={"SOURCE_ID": "Gaia DR3 4295806720"}),
         WIDE | {"source_id": [4295806720] * 2, "time": TIMES + 2455197.5, "flux": [1.0, 1.0]},
+        saved(
+            "anonymous-275eb748.csv",
+            {"source_id": [4295806720], "n_transits": 2}
+            | {name: f"({values[0]}, {values[1]})".replace("nan", "NaN") for name, values in WIDE.items()},
+        ),
+        saved("EPOCH_PHOTOMETRY_Gaia_DR3_4295806720.csv", WIDE),
         saved("run 2/Gaia DR3 4295806720 (1).csv", WIDE),
     ],
-    ids=["dr4 draft", "vizier", "typed arrays", "id in metadata", "own columns added", "id in name"],
+    ids=[
+        "dr4 draft",
+        "vizier",
+        "typed arrays",
+        "id in metadata",
+        "own columns added",
+        "DATAMODEL_GAIA",
+        "new name",
+        "id in name",
+    ],
 )
 def test_other_layouts(source):
     found = records(source)
@@ -150,3 +167,48 @@ def test_refusals(change, cause):
 def test_a_star_without_an_id_is_refused():
     with pytest.raises(InputError, match="no source_id column"):
         records(saved("star.csv", WIDE))
+
+
+CASES = Path(__file__).parents[2] / "data" / "light_curves"
+
+
+@pytest.mark.parametrize("name", ["obs_time.csv", "nested.parquet"])
+def test_one_star_in_layouts_that_users_bring(name):
+    with zipfile.ZipFile(CASES / "all_products.zip") as archive:
+        expected = pd.read_csv(archive.open(archive.namelist()[0]))
+    found = records(CASES / name)
+    assert list(found["source_id"]) == list(expected["source_id"])
+    assert list(found["transit_id"]) == list(expected["transit_id"] * (name != "obs_time.csv"))
+    np.testing.assert_allclose(found["t_bary"], expected["g_transit_time"], rtol=1e-15)
+    np.testing.assert_allclose(found["mag"], expected["g_transit_mag"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("unpacked", [False, True])
+def test_other_products_are_skipped_with_one_notice(tmp_path, unpacked):
+    source = CASES / "all_products.zip"
+    if unpacked:
+        with zipfile.ZipFile(source) as archive:
+            archive.extractall(source := tmp_path / "products")
+        (source / "renamed.csv").write_text("source_id,bp_coefficients\n7,1\n")
+        (source / "EPOCH_SPECTRUM_RVS_Gaia_DR4_7.csv").write_text(
+            f"source_id,transit_id,flux\n7,{IDS[0]},1\n"
+        )
+    with pytest.warns(InputWarning, match="not a light curve; it is skipped") as given:
+        result = prepare(source, tmp_path / "run")
+    assert (len(given), result["stars"], result["detections"]) == (1, 1, 12)
+    if unpacked:
+        with pytest.raises(InputError, match=r"renamed\.csv: holds a spectrum, not a light curve"):
+            prepare(source / "renamed.csv", tmp_path / "other")
+
+
+@pytest.mark.parametrize("title", ["Gaia23dau\n#", "#", ""])
+def test_a_science_alerts_light_curve_is_named(title):
+    text = f"{title}Date,JD(TCB),averagemag\n2015-03-25 11:55:09,2457106.99663,untrusted\n"
+    with pytest.raises(InputError, match=r"^a\.csv: is a Gaia Science Alerts light curve"):
+        records(FileBytes("a.csv", text.encode()))
+
+
+def test_a_date_column_serves_for_want_of_a_time():
+    assert list(records({"source_id": [7, 7], "BJD": TIMES, "magnitude": [15, 15]})["t_bary"]) == list(TIMES)
+    with pytest.raises(InputError, match="looks like a modified Julian date"):
+        records({"source_id": [7, 7], "mjd": TIMES + 55197, "mag": [15, 15]})

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gaiastate.errors import InputError
+from gaiastate.errors import InputError, InputWarning
 from gaiastate.spacecraft import quaternions as quat
 from gaiastate.spacecraft.directions import Stars, sky_angles
 from gaiastate.spacecraft.focal_plane import ARCSEC, NOMINAL
@@ -99,3 +99,11 @@ def test_bad_files_are_named(tmp_path, table, spoil, message):
     spoil(table).to_csv(tmp_path / "bad.csv", index=False)
     with pytest.raises(InputError, match=rf"bad\.csv.*{message}"):
         read_pointing(tmp_path / "bad.csv")
+
+
+def test_a_law_that_runs_past_the_last_observation(tmp_path, table):
+    late = table[:10].assign(**{table.columns[0]: 5659.0 + np.arange(10) / 8640})  # 2025-06-30
+    pd.concat([table, late]).to_csv(tmp_path / "b.csv", index=False)
+    with pytest.warns(InputWarning, match="10 of its rows are skipped"):
+        read = read_pointing(tmp_path / "b.csv")
+    np.testing.assert_array_equal(read.coefficients, read_pointing(tmp_path / "law.csv").coefficients)

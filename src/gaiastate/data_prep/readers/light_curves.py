@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from gaiastate.data_prep.readers.origins import Origin, origin_of, other_product, refuse_alerts
 from gaiastate.data_prep.readers.star_lists import SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS
 from gaiastate.data_prep.sorted_store import join
 from gaiastate.data_prep.tables.chunk import Chunk
@@ -37,8 +37,9 @@ _WANTED = {
     "source_id": SOURCE_ID_NAMES,
     "transit_id": ("Transit",),
     "band": (),
-    "time": ("g_transit_time", "g_obs_time", "TimeG", "time"),
-    "mag": ("g_transit_mag", "g_mag", "mag"),
+    "time": ("g_transit_time", "g_obs_time", "TimeG", "time", "obs_time", "g_time", "transit_time"),
+    "bjd": ("bjd_tcb", "t_bary", "jd", "mjd", "hjd"),  # only for want of a time and a transit id
+    "mag": ("g_transit_mag", "g_mag", "mag", "magnitude"),
     "mag_error": ("g_transit_mag_error", "g_mag_error", "e_Gmag", "mag_error", "mag_err"),
     "flux": ("g_transit_flux", "g_flux", "FG", "flux"),
     "flux_error": ("g_transit_flux_error", "g_flux_error", "e_FG", "flux_error"),
@@ -46,7 +47,6 @@ _WANTED = {
     "rejected_by_variability": ("variability_flag_g_reject", "GrVFlag"),
     "solution_id": ("SolID",),
 }
-_SOLUTIONS = {36929554: "dr2", 37531665: "dr3"}  # the leading digits of each release's solution ids
 _MAX_LIGHT_TIME = 0.0065  # days: 1.03 au and the crossing of the focal plane
 _MAG_PER_LOG_FLUX = 2.5 / np.log(10)
 
@@ -63,34 +63,42 @@ class Epochs:
     """Rows left out as BP or RP."""
     unusable: int
     """Rows left out because they have neither a transit id nor a time."""
-    releases: frozenset[str]
-    """The releases that the table says it is from."""
+    origin: Origin
 
 
 def read_light_curves(source: TableSource) -> Iterator[Epochs]:
-    """Yield the transits in `source`, some at a time, in the order of its rows."""
+    """Yield the transits in `source`, some at a time, in the order of its rows.
+
+    A table of another of the archive's products, such as a spectrum, gives no transits, and its `origin`
+    names the product.
+    """
     for chunk in read_chunks(source, _WANTED):
+        if product := other_product(chunk):
+            yield Epochs(chunk.file, np.zeros(0, EPOCH), 0, 0, 0, Origin(product=product))
+            continue
+        refuse_alerts(chunk)
+        if "bjd" in chunk and "time" not in chunk and "transit_id" not in chunk:
+            chunk = chunk.with_column("time", chunk.columns["bjd"])
         chunk.require("a Gaia light curve", ["transit_id", "time"], ["mag", "flux"])
-        rows = chunk.exploded()
-        in_g = _in_g_band(rows)
-        chunk = rows.where(in_g)
-        releases = _stated_releases(chunk)
-        records = _records(chunk, g_zero_point(min(releases, default="dr3")))
-        usable = (records["transit_id"] > 0) | np.isfinite(records["t_bary"])
-        chunk.refuse(usable & (records["source_id"] == 0), "source_id", "is missing")
-        if "band" not in chunk and len(chunk) and chunk.rows[0] == 1:
-            _refuse_mixed_bands(chunk.file, records[:1000])
-        kept = records if usable.all() else records[usable]
-        colour_only = _colour_only(rows.where(~in_g), kept)
-        other_bands = len(rows) - len(chunk) - len(colour_only)
-        yield Epochs(
-            chunk.file,
-            join([kept, colour_only], EPOCH),
-            len(rows),
-            other_bands,
-            len(chunk) - len(kept),
-            releases,
-        )
+        yield _epochs(replace(chunk, columns={k: v for k, v in chunk.columns.items() if k != "bjd"}))
+
+
+def _epochs(table: Chunk) -> Epochs:
+    rows = table.exploded()
+    in_g = _in_g_band(rows)
+    chunk = rows.where(in_g)
+    origin = origin_of(chunk)
+    records = _records(chunk, g_zero_point(min(origin.releases, default="dr3")))
+    usable = (records["transit_id"] > 0) | np.isfinite(records["t_bary"])
+    chunk.refuse(usable & (records["source_id"] == 0), "source_id", "is missing")
+    if "band" not in chunk and len(chunk) and chunk.rows[0] == 1:
+        _refuse_mixed_bands(chunk.file, records[:1000])
+    kept = records if usable.all() else records[usable]
+    colour_only = _colour_only(rows.where(~in_g), kept)
+    other_bands = len(rows) - len(chunk) - len(colour_only)
+    return Epochs(
+        chunk.file, join([kept, colour_only], EPOCH), len(rows), other_bands, len(chunk) - len(kept), origin
+    )
 
 
 def g_zero_point(release: str) -> float:
@@ -130,22 +138,6 @@ def _refuse_mixed_bands(file: str, records: NDArray[np.void]) -> None:
     differing = repeated & (ordered["transit_id"][1:] > 0) & (np.abs(np.diff(ordered["mag"])) > 0.05)
     if differing.sum() > len(records) / 4:
         raise InputError(f"{file}: gives several magnitudes for each transit, but has no band column")
-
-
-def _stated_releases(chunk: Chunk) -> frozenset[str]:
-    """From the solution ids, or else the metadata, or else the archive's own file name."""
-    if "solution_id" in chunk:
-        ids = Chunk(chunk.file, {"id": pc.unique(chunk.columns["solution_id"])}, chunk.rows)
-        try:
-            stated = {_SOLUTIONS.get(int(x // 1e10), "") for x in ids.floats("id") if np.isfinite(x)} - {""}
-        except InputError:  # only a hint, so a column that was mangled does no harm
-            stated = set()
-        if stated:
-            return frozenset(stated)
-    match = re.search(r"(?i)Gaia[ _]DR([234])", chunk.meta.get("release", "")) or re.match(
-        r"EPOCH_PHOTOMETRY-Gaia[ _]DR([234])", PurePath(chunk.file).name
-    )
-    return frozenset([f"dr{match[1]}"] if match else [])
 
 
 def _records(chunk: Chunk, zero_point: float) -> NDArray[np.void]:

@@ -19,7 +19,7 @@ import pyarrow.parquet
 
 from gaiastate.data_prep.tables.chunk import Chunk
 from gaiastate.data_prep.tables.reader import read_chunks
-from gaiastate.errors import InputError
+from gaiastate.errors import InputError, notice
 from gaiastate.progress import progress_bar, say
 from gaiastate.spacecraft import orbit
 from gaiastate.spacecraft import quaternions as quat
@@ -43,6 +43,7 @@ _COLUMNS = {
     **{f"{angle}_fov{field}": () for field in (1, 2) for angle in ("ra", "dec")},
 }
 _TOLERANCE = 0.02 * ARCSEC  # rows that interpolation reproduces to within this are dropped
+_FLIGHT = (1448.0, 5844.0)  # the launch, and the end of 2025: the commanded law runs on to that June
 _ROWS_PER_WRITE = 200_000
 _FIELD_TILT = np.append(np.linalg.solve(ACROSS_PER_TILT, np.subtract(MEASURED.centres, NOMINAL.centres)), 0)
 
@@ -52,6 +53,9 @@ def read_pointing_file(path: str | Path) -> Pointing:
     parts = [_attitudes(chunk) for chunk in read_chunks(path, _COLUMNS)]
     t, q = (np.concatenate(column) for column in zip(*parts, strict=True))
     del parts
+    if (beyond := (t < orbit.pieces()[0][0]) | (t > orbit.pieces()[0][-1])).any():
+        notice(f"{path}: {beyond.sum():,} of its rows are skipped, as Gaia was not observing at their dates")
+        t, q = t[~beyond], q[~beyond]
     if np.any(np.diff(t) <= 0):
         order = np.argsort(t, kind="stable")
         t, q = t[order], q[order]
@@ -136,7 +140,7 @@ def _attitudes(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
     for name, column in values.items():
         chunk.refuse(~np.isfinite(column), name, "is missing or not finite")
     t = np.where(values["jd_time"] > JD_ZERO, values["jd_time"] - JD_ZERO, values["jd_time"])
-    outside = (t < orbit.pieces()[0][0]) | (t > orbit.pieces()[0][-1])
+    outside = (t < _FLIGHT[0]) | (t > _FLIGHT[1])
     chunk.refuse(outside, "jd_time", "is outside the mission; give JD(TCB), or that minus 2455197.5")
     first, second = (unit_vectors(values[f"ra_fov{n}"], values[f"dec_fov{n}"]) for n in (1, 2))
     apart = np.abs(np.sum(first * second, axis=1) - np.cos(2 * FIELD_ANGLE)) > 1e-3

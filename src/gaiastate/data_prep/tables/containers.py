@@ -1,19 +1,19 @@
-"""From paths, folders and archives to the plain byte streams inside them, within limits on size."""
+"""From compressed files and zips to the plain byte streams inside them, within limits on size."""
 
 import bz2
 import gzip
 import io
 import lzma
-import os
 import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+from gaiastate.data_prep.tables.folders import list_files as list_files
+from gaiastate.data_prep.tables.folders import tables_among
 from gaiastate.errors import InputError
 
 MAX_UNPACK_RATIO = 200  # the archive's own files unpack to 3 to 15 times their size
@@ -21,45 +21,11 @@ FREE_UNPACKED_BYTES = 64 << 20  # the ratio is enforced only beyond this
 MAX_MEMBERS = 200_000
 MAX_NESTING = 3
 
-type _Path = str | os.PathLike[str]
-
-_TABLE_SUFFIXES = {
-    *(".csv", ".ecsv", ".tsv", ".fits", ".fit", ".xml", ".vot", ".votable", ".parquet", ".pq"),
-    *(".txt", ".dat", ".gz", ".bz2", ".xz", ".zip"),
-}
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
-
-
-def list_files(paths: Iterable[_Path], leave_out: Iterable[_Path] = ()) -> list[Path]:
-    """The files named, and the tables under the folders named but not under `leave_out`, each once."""
-    unwanted = {Path(path).resolve() for path in leave_out}
-    files: dict[Path, Path] = {}
-    for path in map(Path, paths):
-        if path.is_dir():
-            found = sorted(p for p in path.rglob("*") if _is_table(p.relative_to(path).parts) and p.is_file())
-            others = unwanted - set(path.resolve().parents)  # a folder that is named inside one still counts
-            found = [p for p in found if not any(map(p.resolve().is_relative_to, others))]
-            if not found:
-                raise InputError(f"{path}: holds no CSV, ECSV, FITS, VOTable or Parquet file")
-        elif path.exists():
-            found = [path]
-        else:
-            raise InputError(f"{path}: no such file or folder")
-        for file in found:
-            files.setdefault(file.resolve(), file)
-    return list(files.values())
-
-
-def _is_table(parts: tuple[str, ...]) -> bool:
-    """Whether a file in a folder or zip is meant as data, unlike hidden files, notes and checksums."""
-    if not parts or any(part.startswith((".", "_", "~$")) for part in parts):
-        return False
-    name = PurePosixPath(parts[-1].lower())
-    return name.suffix in _TABLE_SUFFIXES and not name.stem.startswith(("readme", "md5sum", "licen"))
 
 
 @contextmanager
@@ -135,13 +101,16 @@ def _unpack(
         return
     with seekable(stream) as file, zipfile.ZipFile(file) as archive:
         for member in _members(name, archive, allowance):
-            try:
-                opened = archive.open(member)
-            except (RuntimeError, NotImplementedError) as error:
-                raise InputError(f"{name}: is encrypted or packed unusually; unpack it first") from error
-            with opened:
+            with _open(name, archive, member) as opened:
                 inside = f"{name}/{member.filename}"
                 yield from _unpack(inside, _metered(opened, allowance), allowance, depth + 1)
+
+
+def _open(name: str, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
+    try:
+        return archive.open(member)
+    except (RuntimeError, NotImplementedError) as error:
+        raise InputError(f"{name}: is encrypted or packed unusually; unpack it first") from error
 
 
 def _metered(stream: IO[bytes], allowance: _Allowance) -> io.BufferedReader:
@@ -151,9 +120,14 @@ def _metered(stream: IO[bytes], allowance: _Allowance) -> io.BufferedReader:
 def _members(name: str, archive: zipfile.ZipFile, allowance: _Allowance) -> list[zipfile.ZipInfo]:
     if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
         raise InputError(f"{name}: is a spreadsheet or document; save it as CSV, with ids as text")
-    members = [m for m in archive.infolist() if not m.is_dir() and _is_table(PurePosixPath(m.filename).parts)]
-    if not members:
-        raise InputError(f"{name}: holds no CSV, ECSV, FITS, VOTable or Parquet file")
+    files = [member for member in archive.infolist() if not member.is_dir()]
+
+    def read(inside: str) -> bytes:
+        with _open(name, archive, archive.getinfo(inside)) as file:
+            return file.read(1 << 16)
+
+    tables = set(tables_among(name, (member.filename for member in files), read))
+    members = [member for member in files if member.filename in tables]
     if len(members) > MAX_MEMBERS:
         raise InputError(f"{name}: holds over {MAX_MEMBERS:,} files; unpack it first")
     allowance.announce(sum(member.file_size for member in members))
