@@ -6,7 +6,7 @@ Each name is imported on first use, so that `import gaiastate` is instant and a 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gaiastate.errors import ConvergenceWarning, InputError
+from gaiastate.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from gaiastate.data_prep.archive.fetch import fetch
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from gaiastate.data_prep.simulation.simulate import simulate
     from gaiastate.diagnostics.compare import compare
     from gaiastate.diagnostics.report import report
-    from gaiastate.fits.attitude.fit import attitude_at, fit_attitude, load_attitude
+    from gaiastate.fits.attitude.fit import attitude_at, build_attitude_model, fit_attitude, load_attitude
     from gaiastate.fits.fit import build_model, fit
     from gaiastate.fits.posterior.sample import sample_posterior
     from gaiastate.parallel import use_scheduler
@@ -28,8 +28,10 @@ if TYPE_CHECKING:
 __all__ = [
     "ConvergenceWarning",
     "InputError",
+    "InputWarning",
     "Predictor",
     "attitude_at",
+    "build_attitude_model",
     "build_model",
     "compare",
     "export",
@@ -54,6 +56,7 @@ __all__ = [
 _MODULES = {
     "Predictor": "products.predict",
     "attitude_at": "fits.attitude.fit",
+    "build_attitude_model": "fits.attitude.fit",
     "build_model": "fits.fit",
     "compare": "diagnostics.compare",
     "export": "products.export",

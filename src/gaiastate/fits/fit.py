@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gaiastate.errors import ConvergenceWarning, InputError
+from gaiastate.fits.star_sample import star_share
 from gaiastate.fits.state import State
 from gaiastate.fits.state_file import read_state
 from gaiastate.models.options import DEFAULT_MODEL, model_options
-from gaiastate.progress import progress_bar
+from gaiastate.progress import progress_bar, say
 from gaiastate.storage.run_folder import RunFolder
 
 if TYPE_CHECKING:
@@ -77,6 +78,8 @@ def fit(
         options |= {"seed": seed, "draws": draws}
 
     def build(scratch: Path) -> dict[str, Any]:
+        if (share := star_share(folder)) < 1:
+            say(f"Fitting {share:.1%} of the stars, chosen by a hash of source_id")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # given below, also for a finished fit
             tree = (
@@ -88,6 +91,7 @@ def fit(
             "model": name,
             "release": folder.stages()["flags"]["result"]["release"],
             "count_rejected": int(count_rejected),
+            "star_share": share,
             "gaiastate_version": version("gaiastate"),
         }
         return _write(tree, scratch, "" if (name, method) == (DEFAULT_MODEL, "posterior") else f"-{name}")
