@@ -1,6 +1,8 @@
 """gaiastate fetch"""
 
 import shlex
+import sys
+from getpass import getpass
 from pathlib import Path
 from typing import Annotated
 
@@ -19,6 +21,19 @@ def fetch(
         int | None, typer.Option(metavar="N", help="N bulk files, spread over the sky.")
     ] = None,
     ids: Annotated[Path | None, typer.Option(metavar="FILE", help="The stars with these source ids.")] = None,
+    catalogue: Annotated[
+        int | None, typer.Option(metavar="N", help="N random rows of gaia_source, for calibrate.")
+    ] = None,
+    user: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Log in. The password is asked for, or read from standard input."),
+    ] = None,
+    name: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE", help="Replace one of the archive's names, such as a guess for DR4."
+        ),
+    ] = None,
     astrometry: Annotated[bool, typer.Option(help="Also fetch the stars' positions and motions.")] = True,
     bulk_url: Annotated[
         str | None, typer.Option(metavar="URL", help="A mirror of ESA's file server.")
@@ -30,8 +45,10 @@ def fetch(
     """Download light curves and astrometry from ESA's archive. Run it again to continue."""
     from gaiastate.data_prep.archive.fetch import fetch as fetch_files
 
-    if everything + (sample is not None) + (ids is not None) != 1:
-        raise InputError("choose one of --all, --sample N and --ids FILE")
+    if everything + sum(choice is not None for choice in (sample, ids, catalogue)) != 1:
+        raise InputError("choose one of --all, --sample N, --ids FILE and --catalogue N")
+    if any("=" not in pair for pair in name or ()):
+        raise InputError("--name takes KEY=VALUE, such as --name 'release=Gaia DR4'")
     got = fetch_files(
         output,
         release=release,
@@ -40,7 +57,15 @@ def fetch(
         astrometry=astrometry,
         bulk_url=bulk_url,
         archive_url=archive_url,
+        catalogue=catalogue,
+        user=user,
+        password=None if user is None else _password(user),
+        names=dict(pair.split("=", 1) for pair in name or ()),
     )
+    if got.catalogue:
+        rows = shlex.quote(str(got.catalogue))
+        typer.echo(f"Next:\n  gaiastate calibrate {rows} --release {got.release} -o calibration.nc")
+        return
     for lacking, what in ((got.without_light_curve, "light curve"), (got.without_astrometry, "astrometry")):
         if len(lacking):
             typer.echo(f"The archive has no {what} for {len(lacking):,} ids; see {output / 'missing.csv'}")
@@ -50,3 +75,9 @@ def fetch(
     typer.echo(
         f"{got.files:,} files of light curves. Next:\n  gaiastate run {files} --release {got.release} -o RUN"
     )
+
+
+def _password(user: str) -> str:
+    if sys.stdin.isatty():
+        return getpass(f"Archive password for {user}: ")
+    return sys.stdin.readline().rstrip("\r\n")

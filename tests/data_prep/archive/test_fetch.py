@@ -1,91 +1,31 @@
 """`fetch` against a stand-in for ESA's servers on loopback. Nothing here contacts the real ones."""
 
-import hashlib
-import io
 import re
 import socket
 import threading
-import zipfile
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import ThreadingHTTPServer
 from types import SimpleNamespace
-from urllib.parse import parse_qsl
 
+import numpy as np
 import pandas as pd
 import pytest
 import typer
-from astropy.io.votable import from_table
-from astropy.io.votable.tree import Info
-from astropy.table import Table
 from typer.testing import CliRunner
 
 from gaiastate.cli.fetch import fetch as fetch_command
-from gaiastate.data_prep.archive import downloads
+from gaiastate.data_prep.archive import account, datalink, downloads, tap
 from gaiastate.data_prep.archive import fetch as fetching
 from gaiastate.data_prep.archive.fetch import fetch
 from gaiastate.data_prep.prepare import prepare
+from gaiastate.data_prep.readers.catalogue_rows import sample_query
+from gaiastate.data_prep.readers.light_curves import read_light_curves
+from gaiastate.data_prep.readers.star_lists import STAR_COLUMNS
 from gaiastate.data_prep.simulation import simulate as simulating
-from gaiastate.errors import InputError
+from gaiastate.errors import InputError, InputWarning
+from gaiastate.progress import show_progress
+from tests.data_prep.archive.stand_in import BULK, PASSWORD, Handler
 
-BULK = "/Gaia/gdr2/light_curves/csv/"
-
-
-def votable(rows, status):
-    """A TAP answer in BINARY2, with the id's heading in capitals as the archive has had it."""
-    document = from_table(Table.from_pandas(rows.rename(columns={"source_id": "SOURCE_ID"})))
-    document.resources[0].type = "results"
-    document.resources[0].infos.append(Info(name="QUERY_STATUS", value=status))
-    document.resources[0].infos[0].content = "Unknown table" * (status == "ERROR")
-    buffer = io.BytesIO()
-    document.to_xml(buffer, tabledata_format="binary2")
-    return buffer.getvalue()
-
-
-class Handler(BaseHTTPRequestHandler):
-    """Serves `server.state`. Each of its `faults` spoils one request whose path holds the fault's key."""
-
-    def log_message(self, *_):
-        pass
-
-    def do_GET(self):
-        files = self.server.state.files
-        name = self.path.removeprefix(BULK)
-        listing = "".join(f"{hashlib.md5(data).hexdigest()}  {file}\n" for file, data in files.items())
-        body = (files | {"MD5SUM.txt": listing.encode()}).get(name)
-        first = int(re.sub(r"\D", "", self.headers.get("Range", "0"))) if self.server.state.ranges else 0
-        self.answer(404 if body is None else 206 if first else 200, (body or b"")[first:])
-
-    def do_POST(self):
-        state = self.server.state
-        form = dict(parse_qsl(self.rfile.read(int(self.headers["Content-Length"])).decode()))
-        state.forms.append(form)
-        if self.path == "/tap-server/tap/sync":
-            query = re.fullmatch(
-                r"SELECT (.*) FROM gaiadr2.gaia_source WHERE source_id IN \((.*)\)", form["QUERY"]
-            )
-            rows = state.sources[state.sources["source_id"].isin(map(int, query[2].split(",")))]
-            return self.answer(200, votable(rows.reindex(columns=query[1].split(", ")), state.query_status))
-        buffer, asked = io.BytesIO(), [int(x) for x in form["ID"].split(",")]
-        with zipfile.ZipFile(buffer, "w") as archive:
-            for star, rows in state.epochs[state.epochs["source_id"].isin(asked)].groupby("source_id"):
-                text = rows.drop(columns="source_id").to_csv(index=False)
-                archive.writestr(f"EPOCH_PHOTOMETRY-{form['RELEASE']} {star}.csv", text)
-        return self.answer(200 if self.path == "/data-server/data" else 404, buffer.getvalue())
-
-    def answer(self, status, body):
-        state = self.server.state
-        state.requests.append((self.path, self.headers.get("Range")))
-        fault = next(
-            (faults.pop(0) for key, faults in state.faults.items() if key in self.path and faults), None
-        )
-        body = {"corrupt": body[::-1], "page": b"<html>Maintenance</html>"}.get(fault, body)
-        self.send_response(fault if isinstance(fault, int) else status)
-        self.send_header("Content-Length", str(len(body)))
-        if fault == "labelled":
-            self.send_header("Content-Encoding", "gzip")
-        if fault == 429:
-            self.send_header("Retry-After", "40")
-        self.end_headers()
-        self.wfile.write(body[: len(body) // 2] if fault == "cut" else body)
+pytestmark = pytest.mark.filterwarnings("ignore:DR4's names are not confirmed")
 
 
 @pytest.fixture(scope="module")
@@ -101,13 +41,23 @@ def survey(tmp_path_factory):
 def archive(survey, monkeypatch):
     files = sorted(survey.light_curves.iterdir(), key=lambda path: int(path.name.split("_")[2]))
     server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    sources = pd.read_csv(survey.sources).reindex(columns=["source_id", *STAR_COLUMNS])
     server.state = SimpleNamespace(
         files={path.name: path.read_bytes() for path in files},
         epochs=pd.concat(map(pd.read_csv, files)),
-        sources=pd.read_csv(survey.sources),
+        sources=sources,
+        tables={"gaiadr2.gaia_source": sources},
+        release="Gaia DR2",
+        most_ids=50,
+        most_rows=50_000,
+        rows_in_time=50_000,
+        seconds_per_star=0,
+        packing="zip",
+        omitted=[],
+        sessions=set(),
         url=f"http://127.0.0.1:{server.server_port}",
         ranges=True,
-        query_status="OK",
+        query_status=None,
         faults={},
         requests=[],
         forms=[],
@@ -171,12 +121,12 @@ def test_a_server_that_stays_down_leaves_only_whole_files(archive, tmp_path):
 
 
 def test_ids_go_in_batches_and_those_that_return_nothing_are_reported(archive, tmp_path, monkeypatch):
-    monkeypatch.setattr(fetching, "IDS_PER_DATALINK_REQUEST", 4)
+    monkeypatch.setattr(datalink, "IDS_PER_REQUEST", 4)
     known = list(archive.sources["source_id"][:9])
     (tmp_path / "ids.txt").write_text(
         "\n".join(map(str, [*known, known[0], 1, 2, 3, 4, 5])), encoding="utf-16"
     )
-    archive.faults = {"data-server": [500, "page", "cut"], "tap-server": ["page"]}
+    archive.faults = {"data-server": [500, "page", None, "cut"], "tap-server": ["page"]}
     got = fetch(tmp_path / "got", release="dr2", ids=tmp_path / "ids.txt")
     assert list(got.without_light_curve) == [1, 2, 3, 4, 5] and len(archive.waits) == 4
     forms = [form for form in archive.forms if "ID" in form]
@@ -191,7 +141,7 @@ def test_ids_go_in_batches_and_those_that_return_nothing_are_reported(archive, t
     )
     archive.forms.clear()
     fetch(tmp_path / "got", release="dr2", ids=[*known, 1, 2, 3, 4, 5])
-    assert [form["ID"] for form in archive.forms] == ["1,2,3,4"]
+    assert [form["ID"] for form in archive.forms] == ["1,2,3,4", "5"]
 
 
 def test_a_query_is_repeated_after_a_server_error_or_a_broken_answer(archive, tmp_path):
@@ -208,14 +158,14 @@ def test_a_query_is_repeated_after_a_server_error_or_a_broken_answer(archive, tm
 )
 def test_a_failed_or_cut_query_is_not_taken_for_missing_stars(archive, tmp_path, status, faults, message):
     archive.query_status, archive.faults = status, {"tap-server": faults}
-    archive.sources = archive.sources[::2]
+    archive.tables["gaiadr2.gaia_source"] = archive.sources[::2]
     with pytest.raises(InputError, match=message):
         fetch(tmp_path, release="dr2", sample=1)
     assert not archive.waits and not (tmp_path / "sources").exists()
 
 
 def test_stars_that_all_lack_astrometry_are_reported(archive, tmp_path):
-    archive.sources = archive.sources[:0]
+    archive.tables["gaiadr2.gaia_source"] = archive.sources[:0]
     assert len(fetch(tmp_path, release="dr2", sample=1).without_astrometry) == 5
 
 
@@ -238,6 +188,13 @@ def test_bad_input_is_refused_before_any_request(archive, tmp_path):
     for options, cause in (
         ({"ids": tmp_path / "ids.csv"}, "not a Gaia id"),
         ({"release": "dr4"}, "no bulk light curves"),
+        ({"release": "dr5", "ids": [1]}, "no release of the whole mission"),
+        ({"release": "dr4", "ids": ["Gaia DR3 4295806720"]}, "is not of DR4"),
+        ({"release": "dr4", "ids": {"dr3_source_id": [4295806720]}}, "is not of DR4"),
+        ({"names": {"astrometry_table": "t WHERE 1=1 --"}}, "cannot be the archive's"),
+        ({"names": {"table": "t"}}, "choose from release"),
+        ({"catalogue": 5, "sample": 1}, "choose either"),
+        ({"user": "ada"}, "both a user name and a password"),
         ({"sample": 0}, "at least one"),
         ({"bulk_url": "mirror"}, "not an http"),
         ({}, "holds other files"),
@@ -247,11 +204,173 @@ def test_bad_input_is_refused_before_any_request(archive, tmp_path):
     assert not archive.requests
 
 
-def test_the_command_and_one_release_to_a_folder(archive, tmp_path):
+@pytest.fixture
+def app():
     app = typer.Typer()
     app.command()(fetch_command)
+    return app
+
+
+def test_the_command_and_one_release_to_a_folder(archive, app, tmp_path):
     urls = ["--bulk-url", f"{archive.url}/Gaia", "--archive-url", archive.url, "-o", str(tmp_path)]
     assert "choose one of" in str(CliRunner().invoke(app, urls).exception)
     done = CliRunner().invoke(app, [*urls, "--release", "dr2", "--all"])
     assert "no astrometry for 3 ids" in done.output and "gaiastate run" in done.output
     assert "not of DR3" in str(CliRunner().invoke(app, [*urls, "--all"]).exception)
+
+
+def transits(source):
+    records = np.concatenate([part.records for part in read_light_curves(source)])
+    return sorted(records[["source_id", "transit_id", "rejected"]].tolist())
+
+
+def served(archive, ids):
+    rows = archive.epochs[archive.epochs["source_id"].isin(ids)]
+    return sorted(zip(rows["source_id"], rows["transit_id"], rows["rejected_by_variability"], strict=True))
+
+
+def sizes(archive):
+    return [form["ID"].count(",") + 1 for form in archive.forms if "ID" in form]
+
+
+@pytest.mark.parametrize(("limit", "expected"), [(50, [50, 50, 1]), (40, [50, 40, 40, 21])])
+def test_101_ids_arrive_whole(archive, tmp_path, limit, expected):
+    copies = [archive.epochs.assign(source_id=archive.epochs["source_id"] + copy) for copy in range(4)]
+    archive.epochs, archive.most_ids = pd.concat(copies), limit
+    ids = archive.epochs["source_id"].unique()[:101]
+    got = fetch(tmp_path, release="dr2", ids=ids, astrometry=False)
+    assert transits(got.light_curves) == served(archive, ids) and not len(got.without_light_curve)
+    assert sizes(archive) == expected and not archive.waits
+
+
+@pytest.mark.parametrize("stars", [1, 3])
+@pytest.mark.parametrize("shape", ["zip", "zip always", "tar", "no source_id", "DATAMODEL_GAIA"])
+def test_every_shape_of_answer(archive, tmp_path, shape, stars):
+    ids = [*archive.epochs["source_id"].unique()[:stars], 4295806720, 2**62]
+    archive.packing, archive.omitted = shape, ["source_id"] * (shape == "no source_id")
+    names = {"data_structure": shape} if shape == "DATAMODEL_GAIA" else {}
+    if names:
+        archive.epochs = archive.epochs.drop(columns="band")
+    got = fetch(tmp_path, release="dr2", ids=ids, names=names)
+    assert transits(got.light_curves) == served(archive, ids) and not archive.waits
+    assert list(got.without_light_curve) == ids[-2:]
+
+
+def test_a_plain_answer_that_ends_early_is_asked_for_again(archive, tmp_path):
+    ids, archive.faults = archive.epochs["source_id"].unique()[:1], {"data-server": ["short", "cut"]}
+    assert transits(fetch(tmp_path, release="dr2", ids=ids).light_curves) == served(archive, ids)
+    assert archive.waits == [2, 4]
+
+
+def test_slow_answers_are_awaited_and_slower_ones_split(archive, tmp_path, monkeypatch):
+    monkeypatch.setattr(downloads, "TIMEOUT", 1.0)
+    ids, archive.seconds_per_star = archive.epochs["source_id"].unique()[:3], 0.4
+    got = fetch(tmp_path, release="dr2", ids=ids, astrometry=False)
+    assert sizes(archive)[:2] == [3, 1] and transits(got.light_curves) == served(archive, ids)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"release": "dr4"}, "No services found for retrieval access: .* SOURCE_ID and Gaia DR4$"),
+        ({"release": "dr2", "names": {"data_structure": "RAW"}}, "The 'RAW' data structure .* instead$"),
+    ],
+)
+def test_a_lasting_error_is_shown_at_once_in_the_archives_words(archive, tmp_path, options, words):
+    with pytest.raises(InputError, match=f"answers 500: {words}"):
+        fetch(tmp_path, ids=[1], **options)
+    assert len(archive.requests) == 1 and not archive.waits
+    assert list(fetch(tmp_path, release="dr2", ids=[1]).without_light_curve) == [1]
+
+
+def test_queries_shrink_after_a_time_out_or_a_limit_and_grow_again(archive, tmp_path):
+    ids, archive.rows_in_time = archive.sources["source_id"], 7
+    service = downloads.Service(f"{archive.url}/tap-server/tap", 27)
+    names = fetching.names_for("dr2", {})
+    for expected in ([27, 13, 6, 6, 6, 6, 3], [6, 6, 6, 9]):
+        archive.forms.clear()
+        pd.testing.assert_frame_equal(tap.query_astrometry(service, names, ids.to_numpy()), archive.sources)
+        assert [form["QUERY"].split("(")[1].count(",") + 1 for form in archive.forms] == expected
+        archive.rows_in_time = 100
+    archive.most_rows = 5
+    pd.testing.assert_frame_equal(tap.query_astrometry(service, names, ids.to_numpy()), archive.sources)
+    assert not archive.waits
+
+
+def test_dr4_by_the_drafts_names_or_by_others(archive, tmp_path):
+    ids, archive.release = archive.sources["source_id"][:2], "Gaia DR4_RC3"
+    archive.epochs = archive.epochs.rename(columns={"time": "g_obs_time", "mag": "g_mag"})
+    archive.tables = {
+        "gaiadr4.all_source_astrometry": archive.sources.drop(columns="phot_g_mean_mag"),
+        "gaiadr4.all_source_photometry": archive.sources[["source_id", "phot_g_mean_mag"]],
+    }
+    with pytest.warns(InputWarning, match=r"release=Gaia DR4 \(a guess\)"), pytest.raises(InputError):
+        fetch(tmp_path / "got", release="dr4", ids=ids)
+    got = fetch(tmp_path / "got", release="dr4", ids=ids, names={"release": "Gaia DR4_RC3"})
+    pd.testing.assert_frame_equal(pd.read_parquet(got.sources), archive.sources[:2])
+    assert prepare(got.light_curves, tmp_path / "run", sources=got.sources)["release"] == "dr4"
+
+
+def test_light_curves_of_another_release_are_refused(archive, tmp_path):
+    archive.release, archive.epochs = "Gaia DR4", archive.epochs.assign(solution_id=375316653866487564)
+    with pytest.raises(InputError, match="light curves of DR3, when asked for DR4"):
+        fetch(tmp_path, release="dr4", ids=archive.sources["source_id"][:2])
+
+
+def test_bulk_files_in_hats_folders(archive, tmp_path):
+    halves = archive.epochs.groupby(archive.epochs["source_id"] > 2**62)
+    wanted = {f"Norder=0/Dir=0/Npix={int(k)}.parquet": rows.to_parquet() for k, rows in halves}
+    archive.files = wanted | {"../outside.parquet": b""}
+    options = {"names": {"bulk_folder": BULK.removeprefix("/Gaia/").rstrip("/")}, "astrometry": False}
+    got = fetch(tmp_path, release="dr4", **options)
+    assert {p.relative_to(got.light_curves).as_posix() for p in tmp_path.rglob("*.parquet")} == set(wanted)
+
+
+def test_a_sample_of_gaia_source_is_paged_and_extended(archive, app, tmp_path):
+    columns = re.search("SELECT (.*) FROM", sample_query("dr2", 1))[1].split(", ")
+    rows = archive.sources.reindex(columns=columns).assign(rv_nb_transits=pd.array([None, 3, 4] * 9, "Int16"))
+    archive.tables, archive.rows_in_time = {"gaiadr2.gaia_source": rows}, 6
+    fetch(tmp_path, release="dr2", catalogue=10)
+    archive.forms.clear()
+    done = CliRunner().invoke(app, ["--catalogue", "25", "--release", "dr2", "-o", str(tmp_path)])
+    assert "gaiastate calibrate" in done.output and archive.forms[0]["QUERY"].endswith("10 AND 24")
+    found = pd.concat(map(pd.read_parquet, sorted((tmp_path / "catalogue").iterdir())), ignore_index=True)
+    pd.testing.assert_frame_equal(found.astype(rows.dtypes), rows[:25])
+
+
+def test_a_login_is_used_renewed_and_ended_and_its_password_is_kept_nowhere(archive, app, tmp_path):
+    (tmp_path / "ids.txt").write_text(str(archive.sources["source_id"][0]))
+    arguments = [
+        "--ids",
+        str(tmp_path / "ids.txt"),
+        "--release",
+        "dr2",
+        "--user",
+        "ada",
+        "-o",
+        f"{tmp_path}/a",
+    ]
+    archive.faults = {"data-server/data": [401, 500], "tap-server/login": [503]}
+    with show_progress():
+        done = CliRunner().invoke(app, arguments, input=f"{PASSWORD}\n")
+    assert done.exit_code == 0 and "Connection is not available" in done.output and not archive.sessions
+    assert [form["cookie"].split("=")[1] for form in archive.forms] == ["data-server"] * 3 + ["tap-server"]
+    assert [path for path, _ in archive.requests].count("/data-server/login") == 2
+    written = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert not re.search(b"c0rrect|SECRET", written + done.output.encode())
+
+
+@pytest.mark.parametrize(("password", "faults"), [("wr0ng", []), (PASSWORD, [307])])
+def test_a_refused_or_redirected_login_is_tried_once_and_not_quoted(archive, tmp_path, password, faults):
+    archive.faults = {"login": faults}
+    with pytest.raises(InputError, match="does not accept the login of 'ada'") as caught:
+        fetch(tmp_path / "got", release="dr2", ids=[1], user="ada", password=password)
+    assert password not in str(caught.value) and caught.value.__context__ is None
+    assert len(archive.requests) == 1 and not (tmp_path / "got").exists()
+
+
+def test_a_password_is_not_sent_over_plain_http(archive, tmp_path, monkeypatch):
+    monkeypatch.setattr(account, "_THIS_MACHINE", ())  # so the stand-in counts as remote
+    with pytest.raises(InputError, match="only to an https address"):
+        fetch(tmp_path, release="dr2", ids=[1], user="ada", password=PASSWORD)
+    assert not archive.requests

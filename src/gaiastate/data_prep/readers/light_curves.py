@@ -51,6 +51,10 @@ _MAX_LIGHT_TIME = 0.0065  # days: 1.03 au and the crossing of the focal plane
 _MAG_PER_LOG_FLUX = 2.5 / np.log(10)
 
 
+class MissingSourceId(InputError):
+    """A light curve does not say which star it is of."""
+
+
 @dataclass(frozen=True)
 class Epochs:
     """The transits of some rows of one table."""
@@ -169,7 +173,7 @@ def _source_ids(chunk: Chunk) -> NDArray[np.int64]:
         r"(?<!\d)\d{10,19}(?!\d)", PurePath(chunk.file).name
     )
     if len(set(numbers)) != 1 or not 0 < int(numbers[0]) < 2**63:
-        raise InputError(
+        raise MissingSourceId(
             f"{chunk.file}: has no source_id column; add one, or put a single star's id in the file's name"
         )
     return np.full(len(chunk), int(numbers[0]))

@@ -1,10 +1,11 @@
-"""From compressed files and zips to the plain byte streams inside them, within limits on size."""
+"""From compressed files, zips and tars to the plain byte streams inside them, within limits on size."""
 
 import bz2
 import gzip
 import io
 import lzma
 import shutil
+import tarfile
 import tempfile
 import zipfile
 import zlib
@@ -35,7 +36,7 @@ def reading(name: str) -> Iterator[None]:
         yield
     except EOFError as error:
         raise InputError(f"{name}: is truncated; download or copy it again") from error
-    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+    except (zipfile.BadZipFile, tarfile.TarError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{name}: is truncated or damaged ({error})") from error
     except OSError as error:
         raise InputError(f"{name}: cannot read it: {error.strerror or error}") from error
@@ -81,7 +82,7 @@ class _Metered(io.RawIOBase):
 
 
 def unpack(name: str, stream: io.BufferedReader, size: int) -> Iterator[tuple[str, io.BufferedReader]]:
-    """Yield (name, stream) for the file itself, or for each table in it if it is compressed or a zip."""
+    """Yield (name, stream) for the file itself, or for each table in it if it is compressed or an archive."""
     return _unpack(name, stream, _Allowance(name, stream, size), 0)
 
 
@@ -96,6 +97,9 @@ def _unpack(
             with decompress(stream) as inner:
                 yield from _unpack(name, _metered(inner, allowance), allowance, depth + 1)
             return
+    if stream.peek(512)[257:263] in (b"ustar\0", b"ustar "):
+        yield from _untar(name, stream, allowance, depth)
+        return
     if not magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         yield name, stream
         return
@@ -104,6 +108,19 @@ def _unpack(
             with _open(name, archive, member) as opened:
                 inside = f"{name}/{member.filename}"
                 yield from _unpack(inside, _metered(opened, allowance), allowance, depth + 1)
+
+
+def _untar(
+    name: str, stream: io.BufferedReader, allowance: _Allowance, depth: int
+) -> Iterator[tuple[str, io.BufferedReader]]:
+    with seekable(stream) as file, tarfile.open(fileobj=file, mode="r:") as archive:
+        files = {member.name: member for member in archive if member.isfile()}
+
+        def opened(inside: str) -> Any:
+            return archive.extractfile(files[inside])
+
+        for inside in tables_among(name, files, lambda inside: opened(inside).read(1 << 16)):
+            yield from _unpack(f"{name}/{inside}", _metered(opened(inside), allowance), allowance, depth + 1)
 
 
 def _open(name: str, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
