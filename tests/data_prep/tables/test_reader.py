@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from gaiastate.data_prep.tables import containers
 from gaiastate.data_prep.tables import reader as tables
-from gaiastate.data_prep.tables import text as text_tables
+from gaiastate.data_prep.tables import encodings
 from gaiastate.data_prep.tables.reader import FileBytes, read_chunks
 from gaiastate.errors import InputError
 
@@ -152,7 +152,7 @@ def test_odd_but_clear_text(text):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_rows_are_whole_across_blocks(monkeypatch, encoding):
-    monkeypatch.setattr(text_tables, "BLOCK_BYTES", 61)
+    monkeypatch.setattr(encodings, "BLOCK_BYTES", 61)
     text = "id,x,name\r\n" + "".join(f'{i},{i}.5,"é\r\n{i}"\r\n' for i in range(1, 200))
     ids, x, _, names = read(text.encode(encoding))
     assert (ids, x, names) == (list(range(1, 200)), [i + 0.5 for i in ids], [f"é {i}" for i in ids])
@@ -243,8 +243,8 @@ def test_archives_that_unpack_hugely_are_refused(wrap, monkeypatch):
 
 
 def test_an_endless_row_is_refused(monkeypatch):
-    monkeypatch.setattr(text_tables, "BLOCK_BYTES", 100)
-    monkeypatch.setattr(text_tables, "MAX_ROW_BYTES", 1000)
+    monkeypatch.setattr(encodings, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(encodings, "MAX_ROW_BYTES", 1000)
     with pytest.raises(InputError, match="row longer than"):
         read(b"id,x\n" + b"1" * 2000)
 

@@ -20,7 +20,10 @@ type Wanted = Mapping[str, Sequence[str]]
 Our name is the best of all, unless it is listed among the others.
 """
 
-_MISSING = ["", "null", "nan", "-nan", "none", "na", "n/a", "#n/a", "<na>", "--", "-", "?", "\\n", "masked"]
+_MISSING = [
+    *("", "null", "nan", "-nan", "none", "na", "n/a", "#n/a", "<na>", "?", "\\n", "masked"),
+    *("-", "--", "---", "–", "—", "~", "...", "…", "no coord."),
+]
 _TRUE = ["true", "t", "1", "1.0", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro"]
 _FALSE = ["false", "f", "0", "0.0", "no", "n", "falsch", "faux", "falso", "onwaar"]
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)$"
@@ -64,7 +67,21 @@ def unit_in_name(name: str) -> str:
     return match[1].strip() if match else ""
 
 
-def _matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """The first few of a table's headings, for a message."""
+    return ", ".join(name[:30] for name in names[:most]) + ", …" * (len(names) > most)
+
+
+class BadRows(InputError):
+    """Some rows of a chunk fail a check. A reader that skips rows may drop those marked, and try again."""
+
+    def __init__(self, message: str, bad: NDArray[np.bool_] | None = None, cause: str = "") -> None:
+        super().__init__(message)
+        self.bad, self.cause = bad, cause
+
+
+def matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    """Which cells hold a regular expression; none that is null."""
     return _mask(pc.match_substring_regex(cells, pattern))
 
 
@@ -72,7 +89,7 @@ def _mask(values: pa.Array) -> NDArray[np.bool_]:
     return values.fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def _tidy(cells: pa.Array) -> pa.Array:
+def tidy(cells: pa.Array) -> pa.Array:
     """Trimmed text, null wherever it spells a missing value."""
     cells = pc.utf8_trim(cells.cast(pa.string()), " \t\r\n\u00a0\u202f\u200b\ufeff\"'")
     return pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(_MISSING)), None, cells)
@@ -92,6 +109,8 @@ class Chunk:
     meta: Mapping[str, str] = field(default_factory=dict)
     """VOTable parameters, FITS keywords or table metadata, under lower-case names."""
     delimiter: str = ""
+    faults: Mapping[int, str] = field(default_factory=dict)
+    """The rows, by number, that could not be cut into cells, and why. Only if the selector skips bad rows."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -103,10 +122,8 @@ class Chunk:
         """Refuse the table unless it has one column from each of `choices`."""
         for choice in choices:
             if not any(column in self for column in choice):
-                listed = ", ".join(name[:30] for name in self.header[:8]) + ", …" * (len(self.header) > 8)
-                raise InputError(
-                    f"{self.file}: is not {kind}: it has no {' or '.join(choice)} column (found: {listed})"
-                )
+                lacking = f"it has no {' or '.join(choice)} column (found: {listing(self.header)})"
+                raise InputError(f"{self.file}: is not {kind}: {lacking}")
 
     def refuse(self, bad: NDArray[np.bool_], column: str, cause: str) -> None:
         """Raise an error that shows the first bad cell, if there is one."""
@@ -114,7 +131,8 @@ class Chunk:
             index = int(np.argmax(bad))
             value = self.columns[column][index].as_py()
             shown = "" if value in (None, "") else f" {str(value)[:40]!r}"
-            raise InputError(f"{self.file}: row {self.rows[index]}: {column}{shown} {cause}")
+            message = f"{self.file}: row {self.rows[index]}: {column}{shown} {cause}"
+            raise BadRows(message, bad, f"{column} {cause}")
 
     def where(self, keep: NDArray[np.bool_]) -> "Chunk":
         """Only the rows marked."""
@@ -136,13 +154,17 @@ class Chunk:
 
     def cells(self, column: str) -> pa.Array:
         """The column as trimmed Arrow text, null where missing."""
-        return _tidy(self._scalars(column))
+        return tidy(self._scalars(column))
 
     def text(self, column: str) -> NDArray[np.object_]:
         """The column as one-line strings with no control characters, empty where missing."""
-        cells = pc.replace_substring_regex(self._scalars(column).cast(pa.string()), r"[\pZ\p{Cc}]+", " ")
-        cells = pc.utf8_normalize(pc.utf8_trim_whitespace(cells), "NFC")
-        return cells.fill_null("").to_numpy(zero_copy_only=False)
+        cells = self._scalars(column).cast(pa.string())
+        if (
+            not pc.all(pc.ascii_is_printable(cells)).as_py()
+            or pc.any(pc.match_substring(cells, "  ")).as_py()
+        ):
+            cells = pc.utf8_normalize(pc.replace_substring_regex(cells, r"[\pZ\p{Cc}]+", " "), "NFC")
+        return pc.utf8_trim_whitespace(cells).fill_null("").to_numpy(zero_copy_only=False)
 
     def floats(self, column: str) -> NDArray[np.float64]:
         """The column as numbers: NaN where a cell, or the whole column, is missing."""
@@ -152,7 +174,7 @@ class Chunk:
         try:
             values = cells.cast(pa.float64(), safe=False)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            cells = _tidy(cells)
+            cells = tidy(cells)
             try:
                 values = cells.cast(pa.float64())
             except pa.ArrowInvalid:
@@ -163,17 +185,17 @@ class Chunk:
         """Numbers written with decimal commas, grouped digits or typographic signs, in the plain form."""
         cells = pc.replace_substring_regex(cells, "^[−–]", "-")
         cells = pc.replace_substring_regex(cells, "[ \u00a0\u202f\u2009'’](\\d{3})", r"\1")
-        commas, points = _matches(cells, ","), _matches(cells, r"\.")
-        grouped = _matches(cells, r"^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$")
+        commas, points = matches(cells, ","), matches(cells, r"\.")
+        grouped = matches(cells, r"^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$")
         if (commas & ~grouped).any() or (commas.any() and not points.any() and self.delimiter == ";"):
-            stray = points & ~_matches(cells, r"^[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?$")
+            stray = points & ~matches(cells, r"^[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?$")
             self.refuse(stray & commas, column, "is not a number")
             self.refuse(commas & stray.any(), column, "has a decimal comma, but other rows have a point")
             cells = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
         else:
             self.refuse(commas & ~points.any(), column, "is ambiguous; write it with a decimal point")
             cells = pc.replace_substring(cells, ",", "")
-        self.refuse(_mask(cells.is_valid()) & ~_matches(cells, _NUMBER), column, "is not a number")
+        self.refuse(_mask(cells.is_valid()) & ~matches(cells, _NUMBER), column, "is not a number")
         return cells
 
     def ids(self, column: str, spare_bits: int = 0) -> NDArray[np.int64]:
@@ -192,7 +214,7 @@ class Chunk:
         try:
             cells = cells.cast(pa.int64())
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            cells = self._respelled_ids(column, _tidy(cells))
+            cells = self._respelled_ids(column, tidy(cells))
         ids = cells.fill_null(0).to_numpy(zero_copy_only=False, writable=True)
         ids[ids == np.iinfo(np.int64).min] = 0  # the archive's null
         self.refuse(ids < 0, column, "is negative")
@@ -205,11 +227,11 @@ class Chunk:
     def _respelled_ids(self, column: str, cells: pa.Array) -> pa.Array:
         cells = pc.replace_substring_regex(cells, r'(?i)^(="|\+|gaia[ _]*e?dr\d[ _]*)', "")
         cells = pc.replace_substring_regex(cells, r"^([1-8]?\d{1,15})[.,]0{1,2}$", r"\1")
-        grouped = pa.array(_matches(cells, "^\\d{1,3}([,. \u00a0\u202f'’]\\d{3}){2,}$"))
+        grouped = pa.array(matches(cells, "^\\d{1,3}([,. \u00a0\u202f'’]\\d{3}){2,}$"))
         cells = pc.if_else(grouped, pc.replace_substring_regex(cells, r"\D", ""), cells)
-        rounded = _matches(cells, r"(?i)^(\d([.,]\d+)?e\+?\d+|\d{16,}[.,]\d*)$")
+        rounded = matches(cells, r"(?i)^(\d([.,]\d+)?e\+?\d+|\d{16,}[.,]\d*)$")
         self.refuse(rounded, column, f"has been through floating point or a spreadsheet, {_ROUNDED}")
-        whole = _matches(cells, r"^0*(\d{1,18}|[1-8]\d{18})$")
+        whole = matches(cells, r"^0*(\d{1,18}|[1-8]\d{18})$")
         self.refuse(_mask(cells.is_valid()) & ~whole, column, "is not a Gaia id")
         return cells.cast(pa.int64())
 
@@ -221,7 +243,7 @@ class Chunk:
         if pa.types.is_boolean(cells.type):
             return _mask(cells)
         encoded = cells.dictionary_encode()
-        words = pc.utf8_lower(_tidy(encoded.dictionary))
+        words = pc.utf8_lower(tidy(encoded.dictionary))
         unknown = pc.and_(words.is_valid(), pc.invert(pc.is_in(words, pa.array(_TRUE + _FALSE))))
         self.refuse(_mask(unknown.take(encoded.indices)), column, "is neither true nor false")
         return _mask(pc.is_in(words, pa.array(_TRUE)).take(encoded.indices))
@@ -251,13 +273,13 @@ class Chunk:
         cells = self.columns[column]
         if pa.types.is_nested(cells.type):
             return cells
-        if not self.is_text(column) or not _matches(cells[:100], r"^\s*[\[(]").any():
+        if not self.is_text(column) or not matches(cells[:100], r"^\s*[\[(]").any():
             return None
-        cells = _tidy(cells)
-        self.refuse(_mask(cells.is_valid()) & ~_matches(cells, r"[\])]$"), column, "is an unfinished array")
+        cells = tidy(cells)
+        self.refuse(_mask(cells.is_valid()) & ~matches(cells, r"[\])]$"), column, "is an unfinished array")
         cells = pc.utf8_trim(cells, "[]() ")
         cells = pc.if_else(pc.equal(cells, ""), None, cells)
-        return pc.split_pattern(cells, ",") if _matches(cells, ",").any() else pc.utf8_split_whitespace(cells)
+        return pc.split_pattern(cells, ",") if matches(cells, ",").any() else pc.utf8_split_whitespace(cells)
 
 
 def _look_rounded(ids: NDArray[np.int64], spare_bits: int) -> bool:

@@ -9,31 +9,26 @@ Formats are told from the first bytes, never from the name. Only the wanted colu
 
 import io
 import os
-import re
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from threading import Lock
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
+import pyarrow.compute as pc
 
-from gaiastate.data_prep.tables.chunk import Chunk, Wanted, choose_columns, unit_in_name
-from gaiastate.data_prep.tables.containers import list_files, reading, seekable, unpack
-from gaiastate.data_prep.tables.nested import column_at, flat_fields, parquet_paths, unnested
-from gaiastate.data_prep.tables.text import read_text, wide_encoding
+from gaiastate.data_prep.tables.binary import fits_tables, parquet_tables, votable_tables
+from gaiastate.data_prep.tables.chunk import Chunk, Wanted, unit_in_name
+from gaiastate.data_prep.tables.containers import list_files, reading, unpack
+from gaiastate.data_prep.tables.header import Batch, RawTable, Selector, numbered
+from gaiastate.data_prep.tables.memory import memory_table
+from gaiastate.data_prep.tables.text import text_tables
 from gaiastate.errors import InputError
 
 CHUNK_ROWS = 100_000
-MAX_VOTABLE_BYTES = 1 << 30  # the one format that must be read whole
+IN_MEMORY = "the table in memory"
 
 type TableSource = Any
-"""A path, a folder, an Astropy, pandas or Arrow table, or a mapping of names to arrays."""
-
-_ASTROPY = Lock()  # warning filters are global, so only one thread may change them
+"""A path, a folder, an Astropy, pandas or Arrow table or a row of one, or a mapping of names to arrays."""
 
 
 @dataclass(frozen=True)
@@ -49,207 +44,77 @@ def is_path(source: TableSource) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def read_chunks(source: TableSource, wanted: Wanted) -> Iterator[Chunk]:
-    """Yield the wanted columns of every table in `source`, some rows at a time; at least one chunk a table.
+def read_chunks(source: TableSource, wanted: Wanted | Selector, name: str = IN_MEMORY) -> Iterator[Chunk]:
+    """Yield the wanted columns of every table in `source`, some rows at a time; at least one chunk a file.
 
     Args:
         wanted: Our name for each column, and its other names. Case, punctuation and a trailing unit in
             brackets do not matter. Columns that a table lacks are absent from its chunks.
+        name: What messages call a table that is not in a file.
     """
+    selector = wanted if isinstance(wanted, Selector) else Selector(wanted)
     if isinstance(source, FileBytes):
         yield from _read_file(
-            source.name, io.BufferedReader(io.BytesIO(source.data)), len(source.data), wanted
+            source.name, io.BufferedReader(io.BytesIO(source.data)), len(source.data), selector
         )
     elif is_path(source):
         for path in list_files([source]):
             with reading(str(path)), path.open("rb") as stream:
-                yield from _read_file(str(path), stream, path.stat().st_size, wanted)
+                yield from _read_file(str(path), stream, path.stat().st_size, selector)
     else:
-        yield from _read_memory("the table in memory", source, wanted)
+        yield from _read_table(memory_table(name, source, selector.wanted, CHUNK_ROWS), selector)
 
 
-def _read_file(name: str, packed: io.BufferedReader, size: int, wanted: Wanted) -> Iterator[Chunk]:
+def _read_file(name: str, packed: io.BufferedReader, size: int, selector: Selector) -> Iterator[Chunk]:
     with reading(name):
         for file, stream in unpack(name, packed, size):
-            start = stream.peek(512)[:512]
-            markup = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").lower()
-            if start.startswith(b"PAR1"):
-                yield from _read_parquet(file, stream, wanted)
-            elif start.startswith(b"SIMPLE  ="):
-                yield from _read_fits(file, stream, wanted)
-            elif markup.startswith((b"<!doctype html", b"<html")):
-                raise InputError(f"{file}: is a web page, not a table; the download probably failed")
-            elif markup.startswith((b"<?xml", b"<votable", b"<!")):
-                yield from _read_votable(file, stream, wanted)
-            else:
-                yield from read_text(file, stream, wanted)
+            yield from _read_tables(_tables(file, stream, selector), selector)
 
 
-@contextmanager
-def _parsing(file: str, kind: str) -> Iterator[None]:
-    """The libraries report a malformed file through many exception types, and harmless quirks as warnings."""
-    try:
-        with _ASTROPY, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        detail = str(error).partition("\n")[0][:120]
-        raise InputError(f"{file}: is a truncated or damaged {kind} file ({detail})") from error
+def _tables(file: str, stream: io.BufferedReader, selector: Selector) -> Iterator[RawTable]:
+    start = stream.peek(4096)[:4096]
+    markup = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").lower()
+    if start.startswith(b"PAR1"):
+        return parquet_tables(file, stream, selector.wanted, CHUNK_ROWS)
+    if start.startswith(b"SIMPLE  ="):
+        return fits_tables(file, stream, CHUNK_ROWS)
+    if markup.startswith((b"<!doctype html", b"<html", b"<table")):
+        raise InputError(f"{file}: is a web page, not a table; the download probably failed")
+    if markup.startswith((b"<?xml", b"<votable", b"<!")) or (markup.startswith(b"::") and b"<?xml" in markup):
+        return votable_tables(file, stream, selector.wanted, CHUNK_ROWS)
+    return text_tables(file, stream, selector)
 
 
-def _read_parquet(file: str, stream: io.BufferedReader, wanted: Wanted) -> Iterator[Chunk]:
-    try:
-        with seekable(stream) as source, pq.ParquetFile(source, pre_buffer=False) as parquet:
-            schema = parquet.schema_arrow
-            fields = flat_fields(schema, wanted)
-            header = [field.name for field, _ in fields]
-            found = choose_columns(file, header, wanted)
-            chosen = {k: fields[i][0] for k, i in found.items()}
-            places = {k: fields[i][1] for k, i in found.items()}
-            units = {k: (f.metadata or {}).get(b"unit", b"").decode() for k, f in chosen.items()}
-            units = {k: unit or unit_in_name(chosen[k].name) for k, unit in units.items()}
-            meta = {
-                k.decode().lower(): v.decode(errors="replace") for k, v in (schema.metadata or {}).items()
-            }
-            arrays = any(pa.types.is_nested(schema.field(top).type) for top, _ in places.values())
-            size, names = CHUNK_ROWS // (100 if arrays else 1), parquet_paths(parquet, list(places.values()))
-            batches = parquet.iter_batches(size, columns=names, use_threads=False)
-            done = 0
-            for batch in batches if parquet.metadata.num_rows and names else [schema.empty_table()]:
-                columns = {k: _plain(column_at(batch, place)) for k, place in places.items()}
-                yield Chunk(file, columns, np.arange(len(batch)) + done + 1, header, units, meta)
-                done += len(batch)
-    except pa.ArrowException as error:
-        raise InputError(f"{file}: is a truncated or damaged Parquet file ({str(error)[:120]})") from error
-
-
-def _read_fits(file: str, stream: io.BufferedReader, wanted: Wanted) -> Iterator[Chunk]:
-    from astropy.io import fits
-
-    with seekable(stream) as source:
-        size = source.seek(0, os.SEEK_END)
-        source.seek(0)
-        with _parsing(file, "FITS"):
-            hdus = fits.open(source, lazy_load_hdus=False)
-            tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
-            last = hdus[-1].fileinfo()
-            if size < last["datLoc"] + hdus[-1].size or size > last["datLoc"] + last["datSpan"] + 2880:
-                raise InputError(f"{file}: is a truncated FITS file; download or copy it again")
-            if not tables:
-                raise InputError(f"{file}: is a FITS file with no table, or is truncated")
-            useful = [hdu for hdu in tables if choose_columns(file, hdu.columns.names, wanted)]
-        for hdu in useful or tables[:1]:
-            names = hdu.columns.names
-            chosen = {k: hdu.columns[i] for k, i in choose_columns(file, names, wanted).items()}
-            units = {k: column.unit or "" for k, column in chosen.items()}
-            meta = {k.lower(): str(v) for header in (hdus[0].header, hdu.header) for k, v in header.items()}
-            for first in range(0, max(hdu.header["NAXIS2"], 1), CHUNK_ROWS):
-                with _parsing(file, "FITS"):
-                    part = hdu.data[first : first + CHUNK_ROWS]
-                    columns = {k: _to_arrow(_without_nulls(part[c.name], c.null)) for k, c in chosen.items()}
-                yield Chunk(file, columns, np.arange(len(part)) + first + 1, names, units, meta)
-
-
-def _without_nulls(values: np.ndarray, null: Any) -> np.ndarray:
-    return np.ma.masked_equal(values, null) if isinstance(null, int) and values.dtype.kind == "i" else values
-
-
-def _as_utf8(markup: bytes) -> bytes:
-    """XML in the one encoding that Astropy always reads, from the one that it marks or declares."""
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", markup)
-    encoding = wide_encoding(markup[:4]) or (declared[1].decode() if declared else "utf-8-sig")
-    return re.sub(
-        r"^\s*(<\?xml[^>]*>)?\s*", '<?xml version="1.0"?>', markup.decode(encoding, "replace")
-    ).encode()
-
-
-def _read_votable(file: str, stream: io.BufferedReader, wanted: Wanted) -> Iterator[Chunk]:
-    from astropy.io import votable
-
-    data = bytearray()
-    while block := stream.read(1 << 24):
-        data += block
-        if len(data) > MAX_VOTABLE_BYTES:
-            raise InputError(
-                f"{file}: a VOTable may be {MAX_VOTABLE_BYTES >> 30} GB at most; use Parquet or FITS"
-            )
-    with _parsing(file, "VOTable"):
-        markup = _as_utf8(bytes(data))
-    if re.search(rb"<(\w+:)?STREAM[^>]*\shref\s*=|<!ENTITY", markup):
-        raise InputError(f"{file}: refers to data kept elsewhere; save the VOTable with its data inside")
-    with _parsing(file, "VOTable"):
-        document = votable.parse(io.BytesIO(markup), verify="ignore")
-        found = []
-        for table in document.iter_tables():
-            params = [*document.iter_fields_and_params(), *table.params]  # the table's own come last and win
-            meta = {p.name: p.value for p in params if isinstance(p, votable.tree.Param)}
-            found.append(table.to_table(use_names_over_ids=True))
-            found[-1].meta = meta
-    if not found:
-        raise InputError(f"{file}: is XML with no table in it; the query or download probably failed")
-    for table in [t for t in found if choose_columns(file, t.colnames, wanted)] or found[:1]:
-        yield from _read_memory(file, table, wanted)
-
-
-def _read_memory(file: str, table: Any, wanted: Wanted) -> Iterator[Chunk]:
-    if hasattr(table, "reset_index") and any(table.index.names):
-        table = table.reset_index(drop=all(name in table.columns for name in table.index.names))
-    table = unnested(table, wanted)
-    labels = getattr(table, "column_names", None) or getattr(table, "colnames", None)
-    if labels is None and not (isinstance(table, Mapping) or hasattr(table, "columns")):
-        labels = getattr(getattr(table, "dtype", None), "names", None)
-        if labels is None:
-            raise InputError(f"expected a path or a table, not {type(table).__name__}")
-    labels = list(table.keys() if labels is None else labels)
-    names = [str(label) for label in labels]
-    chosen = choose_columns(file, names, wanted)
-    units = {
-        k: str(getattr(table[labels[i]], "unit", None) or unit_in_name(names[i])) for k, i in chosen.items()
-    }
-    columns = {k: _to_arrow(table[labels[i]]) for k, i in chosen.items()}
-    lengths = {len(column) for column in columns.values()} or {0}
-    if len(lengths) > 1:
-        raise InputError(f"{file}: its columns differ in length")
-    stated = getattr(table, "meta", None) if hasattr(table, "colnames") else getattr(table, "attrs", None)
-    meta = {str(k).lower(): str(v) for k, v in (stated or {}).items()}
-    rows = np.arange(lengths.pop()) + 1
-    for first in range(0, max(len(rows), 1), CHUNK_ROWS):
-        part = slice(first, first + CHUNK_ROWS)
-        yield Chunk(file, {k: v[part] for k, v in columns.items()}, rows[part], names, units, meta)
-
-
-def _plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
-    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-    cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
-    return (
-        cells.cast(pa.string()) if pa.types.is_binary(cells.type) or pa.types.is_null(cells.type) else cells
-    )
-
-
-def _to_arrow(column: Any) -> pa.Array:
-    """Any column as Arrow, masked cells as nulls, and never with integers passing through floats."""
-    if isinstance(column, pa.Array | pa.ChunkedArray):
-        return _plain(column)
-    if hasattr(column, "iloc") and column.dtype != object:
-        return _plain(pa.array(column, from_pandas=True))
-    values = np.asarray(column, dtype=object if isinstance(column, list | tuple) else None)
-    mask = None if hasattr(column, "iloc") else getattr(column, "mask", None)
-    mask = np.broadcast_to(False if mask is None else np.asarray(mask), values.shape)
-    if values.ndim > 1 or (values.dtype == object and any(np.ndim(cell) for cell in values[:100])):
-        cells = (
-            [np.ma.array(v, mask=m) for v, m in zip(values, mask, strict=True)] if values.ndim > 1 else values
+def _read_tables(tables: Iterable[RawTable], selector: Selector) -> Iterator[Chunk]:
+    """Those that the selector accepts. If there are none, the first is given with no rows, to be refused."""
+    others, accepted = [], False
+    for table in tables:
+        if selector.accepts(table):
+            accepted = True
+            yield from _read_table(table, selector)
+        else:
+            others.append(table.header)
+    if not accepted:
+        nothing = pa.array([], pa.string())
+        empty = RawTable(
+            others[0], lambda _: nothing, lambda at: iter([Batch(dict.fromkeys(at, nothing), numbered(0, 0))])
         )
-        parts = [_to_arrow(cell) if np.ndim(cell) and len(cell) else None for cell in cells]
-        offsets = np.cumsum([0] + [len(part or ()) for part in parts])
-        return pa.LargeListArray.from_arrays(
-            offsets, pa.concat_arrays([p for p in parts if p] or [pa.nulls(0)])
-        )
-    if values.dtype.kind == "S":
-        values = np.char.decode(values, "utf-8", "replace")
-    if values.dtype.kind not in "biuf":
-        missing = mask | np.array([cell is None or str(cell) in ("nan", "<NA>") for cell in values], bool)
-        text = [cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in values]
-        return pa.array(text, pa.string(), mask=missing)
-    return pa.array(values.astype(values.dtype.newbyteorder("="), copy=False), mask=np.array(mask))
+        yield from _read_table(empty, selector)
+    elif others:
+        selector.passed_over(others)
+
+
+def _read_table(table: RawTable, selector: Selector) -> Iterator[Chunk]:
+    header, chosen = table.header, selector.choose(table)
+    names = header.names
+    units = {ours: header.headings[i].unit or unit_in_name(names[i]) for ours, i in chosen.items()}
+    # Astropy may save a masked column as two.
+    masks = {i: names.index(f"{names[i]}.mask") for i in chosen.values() if f"{names[i]}.mask" in names}
+    for columns, rows, faults in table.batches(sorted({*chosen.values(), *masks.values()})):
+        if faults and not selector.skips_bad_rows:
+            raise InputError(f"{header.file}: row {min(faults)}: {faults[min(faults)]}")
+        for position, mask in masks.items():
+            masked = Chunk(header.file, {"mask": columns[mask]}, rows).bools("mask")
+            columns[position] = pc.if_else(masked, None, columns[position])
+        cells = {ours: columns[i] for ours, i in chosen.items()}
+        yield Chunk(header.file, cells, rows, names, units, header.meta, header.delimiter, faults)

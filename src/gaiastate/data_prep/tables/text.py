@@ -1,243 +1,193 @@
-"""Delimited text, ECSV included, as people save it: any encoding, delimiter, title lines or blank rows."""
+"""Text tables as people and services save them, cut into cells a block at a time."""
 
-import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import chain
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, groupby
+from operator import itemgetter
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-import yaml
+from numpy.typing import NDArray
 
-from gaiastate.data_prep.tables.chunk import Chunk, Wanted, choose_columns, find_columns, unit_in_name
-from gaiastate.errors import InputError
-from gaiastate.progress import say
+from gaiastate.data_prep.tables import fixed_width
+from gaiastate.data_prep.tables.encodings import text_blocks
+from gaiastate.data_prep.tables.header import SAMPLE_ROWS, Batch, RawTable, Selector, numbered
+from gaiastate.data_prep.tables.text_header import MAX_HEADER_LINES, TextLayout, find_layout
+from gaiastate.data_prep.tables.words import fitted_words, named_words
+from gaiastate.errors import InputError, notice
 
-BLOCK_BYTES = 4 << 20
-MAX_ROW_BYTES = 16 << 20  # a row of the DR3 bulk files, a whole star, is under 0.3 MB
-MAX_TITLE_LINES = 50
-
-_DELIMITERS = (",", ";", "\t", "|", " ")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _COMMENT = re.compile(rb"^(?:#(?!N/A|[A-Z/0]+[!?])|```).*\n", re.MULTILINE)
-_BARE_ID = re.compile(r"(?i)\s*(gaia e?dr\d\s+)?\d+\s*")
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
-_UNIT = re.compile(r"(?i)[(\[]?(deg(rees?)?|rad|mas(/yr)?|arcsec|d|days?|mag|rev|h|h:m:s|hh:mm:ss)[)\]]?")
-_RULE = re.compile(r"[-=\s,;|+:]*--[-=\s,;|+:]*")
+_RULE = re.compile(rb"^(?:[= ]*={4}[= ]*|[+|][-=+|]*-{3}[-=+|]*|-{6,}|\(\d+ rows?\))\n", re.MULTILINE)
+_NEXT_TABLE = re.compile(rb"^#(?:RESOURCE=|Table[\t\d])", re.MULTILINE)
+_ROW = re.compile(rb"^[^#\s]|^[ \t]+\S", re.MULTILINE)
+_CUT_SHORT = re.compile(rb"^#INFO.*(?:truncated result|OVERFLOW)", re.MULTILINE)
+
+type _Cells = tuple[dict[int, pa.Array], int, dict[int, str]]
+"""Cells by the column's position, the number of rows, and what is wrong with any row, by its index."""
 
 
-@dataclass(frozen=True)
-class _Header:
-    names: list[str]
-    delimiter: str
-    units: list[str]
-    meta: dict[str, str]
-    length: int  # bytes before the first data row
+def text_tables(file: str, stream: io.BufferedReader, selector: Selector) -> Iterator[RawTable]:
+    """Yield each table of the text. One must be read, or left, before the next is asked for."""
+    for number, parts in groupby(_by_table(file, text_blocks(file, stream)), itemgetter(0)):
+        blocks = map(itemgetter(1), parts)
+        first = next(blocks)
+        while first.count(b"\n", 0, 1 << 16) < 100 and len(first) < 1 << 16 and (more := next(blocks, None)):
+            first += more
+        if number and not _ROW.search(first):
+            continue
+        *lines, rest = first.split(b"\n", MAX_HEADER_LINES)
+        layout = find_layout(file, [line.decode() for line in lines], selector)
+        rows = lines[layout.length :]
+        while rows and not rows[0].strip(b" \t,;"):
+            del rows[0]
+        body = b"\n".join([*rows, rest])
+        sample = partial(_sample, layout, body[: body.find(b"\n", 100 * SAMPLE_ROWS) + 1 or None])
+        yield RawTable(layout.header, sample, partial(_batches, layout, chain([body], blocks), selector))
 
 
-def read_text(file: str, stream: io.BufferedReader, wanted: Wanted) -> Iterator[Chunk]:
-    """Yield the table in chunks of text cells: at least one, which may be empty."""
-    blocks = _blocks(file, stream)
-    first = next(blocks, b"")
-    header = _find_header(file, first, wanted)
-    chosen = choose_columns(file, header.names, wanted)
-    units = {ours: header.units[i] or unit_in_name(header.names[i]) for ours, i in chosen.items()}
-    done = 0
-    for block in chain([first[header.length :]], blocks):
-        table = _parse(file, block, header, sorted(set(chosen.values()))) if chosen else pa.table({})
-        columns = {ours: table[str(i)].combine_chunks() for ours, i in chosen.items()}
-        rows = np.arange(done + 1, done + 1 + len(table))
-        done += len(table)
-        chunk = Chunk(file, columns, rows, header.names, units, header.meta, header.delimiter)
-        yield chunk.where(_holds_data(chunk, {ours: header.names[i] for ours, i in chosen.items()}))
+def _by_table(file: str, blocks: Iterator[bytes]) -> Iterator[tuple[int, bytes]]:
+    """Blocks, each with the number of its table. VizieR starts every table with comments that name it."""
+    number, has_rows = 0, False
+    yield number, b""
+    for block in blocks:
+        starts = [found.start() for found in _NEXT_TABLE.finditer(block)] if b"#" in block else []
+        if b"#INFO" in block and _CUT_SHORT.search(block):
+            notice(f"{file}: the service cut this table short; ask it for more rows")
+        for index, (start, end) in enumerate(zip([0, *starts], [*starts, len(block)], strict=True)):
+            if index and has_rows:
+                number, has_rows = number + 1, False
+            if part := block[start:end]:
+                has_rows = has_rows or bool(_ROW.search(part))
+                yield number, part
 
 
-def _holds_data(chunk: Chunk, headings: dict[str, str]) -> np.ndarray:
-    """False for blank rows, and for the repeated headers of files that were joined end to end."""
-    keep = np.zeros(len(chunk), bool)
-    for column, cells in chunk.columns.items():
-        filler = pc.is_in(pc.utf8_trim(cells, " \t\ufeff"), pa.array(["", headings[column]]))
-        keep |= ~filler.fill_null(True).to_numpy(zero_copy_only=False) & cells.is_valid().to_numpy(False)
-        if keep.all():
-            break
-    return keep
+def _sample(layout: TextLayout, block: bytes, position: int) -> pa.Array:
+    columns, count, _ = _cells(layout, _COMMENT.sub(b"", block) if b"#" in block else block, [position])
+    return columns[position].filter(pa.array(~_are_headings(layout, columns, count)))[:SAMPLE_ROWS]
 
 
-def wide_encoding(start: bytes) -> str | None:
-    """The wide encoding that the first bytes show, if any."""
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if len(start) >= 4 and (start[0] == start[2] == 0) != (start[1] == start[3] == 0):
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return None
+def _batches(
+    layout: TextLayout, blocks: Iterable[bytes], selector: Selector, positions: Sequence[int]
+) -> Iterator[Batch]:
+    done, header = 0, layout.header
+    for block in blocks:
+        if (b"#" in block or b"`" in block) and (header.delimiter or not layout.spans):
+            mark, cells = header.delimiter.encode(), len(header.headings)
+            comments = (line for line in _COMMENT.findall(block) if not line.startswith(b"#INFO"))
+            if hidden := sum(len(line.split(None if mark == b" " else mark)) == cells for line in comments):
+                notice(f"{header.file}: {hidden} of its rows start with #, and are skipped as comments")
+            block = _COMMENT.sub(b"", block)
+        columns, count, faults = _cells(layout, block, positions)
+        counted = ~_are_headings(layout, columns, count)
+        rows = numbered(done, count) if counted.all() else done + np.cumsum(counted)
+        done += int(counted.sum())
+        keep = counted if selector.keeps_blank_rows else counted & ~_are_blank(columns, count)
+        keep[list(faults)] = False
+        numbered_faults = {int(rows[index]): cause for index, cause in faults.items()}
+        if not keep.all():
+            columns, rows = {i: cells.filter(pa.array(keep)) for i, cells in columns.items()}, rows[keep]
+        yield Batch(columns, rows, numbered_faults)
 
 
-def _blocks(file: str, stream: io.BufferedReader) -> Iterator[bytes]:
-    """The text as UTF-8 with plain line ends, in blocks of whole rows."""
-    encoding = wide_encoding(stream.peek(4))
-    decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
-    rest, warned, more = b"", False, True
-    while more:
-        data = stream.read(BLOCK_BYTES)
-        more = len(data) == BLOCK_BYTES
-        try:
-            data = decoder.decode(data, not more).encode() if decoder else data
-        except UnicodeError as error:
-            raise InputError(f"{file}: is truncated, or not the {encoding} text that it starts as") from error
-        if b"\0" in data:
-            raise InputError(f"{file}: is damaged, or not CSV, ECSV, FITS, VOTable or Parquet")
-        if b"\r" in data:
-            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        data = rest + data if more else (rest + data).rstrip(b"\x1a") + b"\n"
-        end = _last_row_end(data) if more else len(data)
-        block, rest = data[:end].removeprefix(codecs.BOM_UTF8), data[end:]
-        if len(rest) > MAX_ROW_BYTES:
-            raise InputError(f"{file}: has a row longer than {MAX_ROW_BYTES >> 20} MB; is it a table?")
-        if not block.isascii():
-            try:
-                block.decode()
-            except UnicodeDecodeError:
-                block = _STRAY_BYTE.sub(_as_windows, block.decode(errors="surrogateescape")).encode()
-                if not warned:
-                    say(f"{file}: is not UTF-8; it is read as Windows-1252, so check any names in it")
-                warned = True
-        if block:
-            yield block
+def _are_headings(layout: TextLayout, columns: dict[int, pa.Array], count: int) -> NDArray[np.bool_]:
+    """Which rows repeat the header, as in files that were joined end to end."""
+    same = np.full(count, bool(columns) and not layout.header.guessed)
+    for position, cells in columns.items():
+        if same.any() and (name := layout.header.headings[position].name):
+            same &= _among(cells, name, missing=False)
+    return same & any(layout.header.headings[position].name for position in columns)
 
 
-def _as_windows(stray: re.Match[str]) -> str:
-    return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", errors="replace")
+def _are_blank(columns: dict[int, pa.Array], count: int) -> NDArray[np.bool_]:
+    blank = np.ones(count, bool)
+    for cells in columns.values():
+        if blank.any():
+            blank &= _among(cells, "", missing=True)
+    return blank
 
 
-def _last_row_end(data: bytes) -> int:
-    """The end of the last line that does not stop inside a quoted cell."""
-    end = last = data.rfind(b"\n") + 1
-    quotes = data.count(b'"', 0, end)
-    for _ in range(100):
-        if quotes % 2 == 0 and end:
-            return end
-        previous = data.rfind(b"\n", 0, max(end - 1, 0)) + 1
-        quotes -= data.count(b'"', previous, end)
-        end = previous
-    return last  # a stray quote, such as an arcsecond sign
+def _among(cells: pa.Array, text: str, missing: bool) -> NDArray[np.bool_]:
+    return pc.equal(pc.utf8_trim(cells, " \t\ufeff"), text).fill_null(missing).to_numpy(zero_copy_only=False)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip().replace("\t", " ") if delimiter == " " else line
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-    return [cell.strip() for cell in cells]
-
-
-def _find_header(file: str, block: bytes, wanted: Wanted) -> _Header:
-    """Take the line, and the delimiter, that give the most wanted names."""
-    lines = [line.decode() for line in block.split(b"\n", 5000)[:-1]]
-    filled = [i for i, line in enumerate(lines) if line.strip(" \t,;")]
-    plain = [i for i in filled if not lines[i].startswith("#")][:MAX_TITLE_LINES]
-    if not filled:
-        raise InputError(f"{file}: is empty")
-    if len(wanted) == 1 and plain and _BARE_ID.fullmatch(lines[plain[0]]):  # a list of ids needs no heading
-        return _Header(list(wanted), ",", [""], {}, 0)
-    last_comment = [i for i in filled if not plain or i < plain[0]][-1:]  # as numpy.savetxt writes a header
-    best = (-1, 0, 0, ",")
-    for index in plain + last_comment:
-        line = lines[index][:100_000].lstrip("#")
-        following = next((lines[i] for i in plain if i > index), line)
-        for delimiter in _DELIMITERS:
-            if delimiter in line or delimiter == ",":
-                names = _split(line, delimiter)
-                fits = delimiter != " " or len(names) == len(_split(following, " "))
-                score = (len(find_columns(names, wanted)) if fits else 0, int(delimiter != " "))
-                if score > best[:2]:
-                    best = (*score, index, delimiter)
-    index, delimiter = best[2:]
-    names = _split(lines[index].lstrip("#"), delimiter)
-    units, meta = _ecsv_header(lines[:index])
-    column_units = [units.get(name, "") for name in names]
-    below = _split(lines[index + 1], delimiter) if index + 1 < len(lines) else []
-    if any(map(_UNIT.fullmatch, below)) and not any(re.match(r"[-+.]?\d", cell) for cell in below):
-        index += 1  # a row of units
-        column_units = [cell.strip("()[]") for cell in below] if len(below) == len(names) else column_units
-    if index + 1 < len(lines) and _RULE.fullmatch(lines[index + 1]):
-        index += 1
-    return _Header(names, delimiter, column_units, meta, sum(len(x.encode()) + 1 for x in lines[: index + 1]))
-
-
-def _ecsv_header(lines: list[str]) -> tuple[dict[str, str], dict[str, str]]:
-    """Units by column, and metadata. A header that does not parse is only a comment."""
-    if not lines or not lines[0].startswith("# %ECSV"):
-        return {}, {}
-    try:
-        text = "\n".join(line[2:] for line in lines[1:] if line.startswith("# "))
-        header = yaml.load(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
-        units = {c["name"]: c["unit"] for c in header["datatype"] if isinstance(c.get("unit"), str)}
-        meta = header.get("meta", {})
-        pairs = [pair for item in (meta if isinstance(meta, list) else [meta]) for pair in item.items()]
-        return units, {key.lower(): value for key, value in pairs if isinstance(value, str)}
-    except (yaml.YAMLError, KeyError, TypeError, AttributeError):
-        return {}, {}
-
-
-def _parse(file: str, block: bytes, header: _Header, positions: list[int]) -> pa.Table:
-    """The cells at `positions` of every row, as text columns named by their position."""
-    if b"#" in block or b"`" in block:
-        separators = header.delimiter.encode(), len(header.names) - 1
-        if hidden := sum(line.count(separators[0]) == separators[1] for line in _COMMENT.findall(block)):
-            say(f"{file}: {hidden} of its rows start with #, and are skipped as comments")
-        block = _COMMENT.sub(b"", block)
-    delimiter, include = header.delimiter, [str(i) for i in positions]
+def _cells(layout: TextLayout, block: bytes, positions: Sequence[int]) -> _Cells:
+    if not positions:
+        return {}, 0, {}
+    delimiter = layout.header.delimiter
+    if layout.spans:
+        return fixed_width.cut(_RULE.sub(b"", block), {i: layout.spans[i] for i in positions})
     if delimiter == " ":
         block = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]{2,}|\t", b" ", block))
-    if (delimiter + ' "').encode() not in block:
+    elif delimiter == "|" or len(layout.header.headings) == 1:
+        block = _RULE.sub(b"", block)
+    quoted = b'"' in block
+    if not layout.leading_names and not (quoted and (delimiter + ' "').encode() in block):
         try:
-            return pyarrow.csv.read_csv(
-                pa.BufferReader(block),
-                pyarrow.csv.ReadOptions(
-                    column_names=[str(i) for i in range(len(header.names))],
-                    use_threads=False,
-                    block_size=len(block) + 1,
-                ),
-                pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
-                pyarrow.csv.ConvertOptions(
-                    include_columns=include,
-                    column_types=dict.fromkeys(include, pa.string()),
-                    null_values=["", "null"],
-                    strings_can_be_null=True,
-                ),
-            )
+            table = _read_csv(block, delimiter, len(layout.header.headings), positions)
         except pa.ArrowInvalid:
             pass
-    rows = list(_uneven_rows(file, block.decode(), header))
-    return pa.table({str(i): pa.array([row[i] for row in rows], pa.string()) for i in positions})
+        else:
+            if not quoted or len(table) == block.count(b"\n"):
+                return {i: table[str(i)].combine_chunks() for i in positions}, len(table), {}
+    return _uneven_cells(layout, _RULE.sub(b"", block).decode(), positions)
 
 
-def _uneven_rows(file: str, text: str, header: _Header) -> Iterator[list[str]]:
+def _read_csv(block: bytes, delimiter: str, width: int, positions: Sequence[int]) -> pa.Table:
+    include = [str(i) for i in positions]
+    return pyarrow.csv.read_csv(
+        pa.BufferReader(block),
+        pyarrow.csv.ReadOptions(
+            column_names=[str(i) for i in range(width)], use_threads=False, block_size=len(block) + 1
+        ),
+        pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+        pyarrow.csv.ConvertOptions(
+            include_columns=include,
+            column_types=dict.fromkeys(include, pa.string()),
+            null_values=["", "null"],
+            strings_can_be_null=True,
+        ),
+    )
+
+
+def _uneven_cells(layout: TextLayout, text: str, positions: Sequence[int]) -> _Cells:
     """The slow way, for blocks with padding, stray delimiters at the ends of rows, or a row that is wrong."""
-    width = len(header.names)
-    named = max(i for i, name in enumerate(header.names) if name) + 1
-    try:
-        for row in csv.reader(io.StringIO(text), delimiter=header.delimiter, skipinitialspace=True):
-            if not any(cell.strip() for cell in row):
-                continue
-            if len(row) < named or any(cell.strip() for cell in row[width:]):
-                cause = "is it truncated?" if len(row) < named else "does a cell hold the delimiter?"
-                raise InputError(
-                    f"{file}: the row starting {header.delimiter.join(row)[:50]!r} has {len(row)} cells "
-                    f"under {width} headings; {cause}"
-                )
-            yield row
-    except csv.Error as error:
-        raise InputError(f"{file}: is truncated or has an unclosed quote ({error})") from error
+    names, delimiter = layout.header.names, layout.header.delimiter
+    width = len(names)
+    least = max([*positions, *(i for i, name in enumerate(names) if name)]) + 1
+    rows: list[list[str]] = []
+    faults = {}
+    for row in _split_rows(layout, text):
+        if len(row) <= 1 and not "".join(row).strip():
+            continue
+        if any("\n" in cell and cell.count(delimiter) >= width - 1 > 0 for cell in row):
+            start = delimiter.join(row).partition("\n")[0][:50]
+            raise InputError(f"{layout.header.file}: the row starting {start!r} has an unclosed quote")
+        if any(map(str.strip, row)) and (len(row) < least or any(map(str.strip, row[width:]))):
+            cause = "is it truncated?" if len(row) < least else "does a cell hold the delimiter?"
+            faults[len(rows)] = (
+                f"{delimiter.join(row)[:50]!r} has {len(row)} cells under {width} headings; {cause}"
+            )
+            row = []
+        rows.append([row[i] if i < len(row) else "" for i in positions])
+    columns = {i: pa.array([row[k] or None for row in rows], pa.string()) for k, i in enumerate(positions)}
+    return columns, len(rows), faults
+
+
+def _split_rows(layout: TextLayout, text: str) -> Iterator[list[str]]:
+    width, delimiter = len(layout.header.headings), layout.header.delimiter
+    if layout.leading_names:  # whatever follows the named columns is remarks
+        yield from ([*named_words(line), *[""] * width][:width] for line in text.split("\n") if line)
+    elif delimiter == " ":
+        yield from (fitted_words(line, width) for line in text.split("\n"))
+    else:
+        try:
+            yield from csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        except csv.Error as error:
+            raise InputError(
+                f"{layout.header.file}: is truncated or has an unclosed quote ({error})"
+            ) from error
