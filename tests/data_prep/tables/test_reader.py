@@ -13,9 +13,8 @@ from astropy.table import MaskedColumn, QTable, Table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gaiastate.data_prep.tables import containers
+from gaiastate.data_prep.tables import containers, encodings
 from gaiastate.data_prep.tables import reader as tables
-from gaiastate.data_prep.tables import encodings
 from gaiastate.data_prep.tables.reader import FileBytes, read_chunks
 from gaiastate.errors import InputError
 

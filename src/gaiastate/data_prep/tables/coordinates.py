@@ -17,7 +17,7 @@ def is_coordinate(value: Any) -> bool:
 def are_coordinates(values: Any) -> bool:
     """Whether `values` is a coordinate, or a list or column of them."""
     if isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(object):
-        return np.iterable(values) and len(values) > 0 and all(map(is_coordinate, values))
+        return getattr(values, "ndim", 1) == 1 and len(values) > 0 and all(map(is_coordinate, values))
     return is_coordinate(values)
 
 

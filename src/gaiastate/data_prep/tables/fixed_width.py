@@ -101,9 +101,8 @@ def cut(block: bytes, spans: dict[int, Span]) -> tuple[dict[int, pa.Array], int,
     for position, span in spans.items():
         cells = pc.utf8_trim_whitespace(cutter(lines, span.start, span.end))
         columns[position] = pc.if_else(pc.is_in(cells, pa.array(["", *span.nulls])), None, cells)
-        for edge in (span.start - 1, span.end) if span.apart else ():
-            over = matches(cutter(lines, edge, edge + 1), r"[^\s|]") if edge >= 0 else []
-            for index in np.flatnonzero(over).tolist():
+        for edge in {span.start - 1, span.end} - {-1} if span.apart else ():
+            for index in np.flatnonzero(matches(cutter(lines, edge, edge + 1), r"[^\s|]")).tolist():
                 faults[index] = f"{lines[index].as_py().strip()[:50]!r} does not line up with the headings"
     return columns, len(lines), faults
 

@@ -97,7 +97,7 @@ def _described(file: str, name: str, column: Any) -> Iterator[tuple[Heading, Any
         if isinstance(column, list | tuple) or getattr(column, "dtype", None) == np.dtype(object)
         else ()
     )
-    first = next((cell for cell in cells if cell is not None), None)
+    first: Any = next((cell for cell in cells if cell is not None), None)
     if hasattr(first, "jyear"):
         column = [cell and cell.jyear for cell in column]
     elif hasattr(first, "unit") and not np.ndim(first):

@@ -67,7 +67,7 @@ def find_layout(file: str, lines: Sequence[str], selector: Selector) -> TextLayo
     if score < 2 and plain and (bare := _without_header(file, lines, plain, selector)):
         width = len(bare.header.headings)
         above = index < first and len(split_headings(lines[index].lstrip("#"), delimiter)) == width
-        if not score or (width > 1 and not above):
+        if (width > 1 or not score) and (not above or width == 1 or ":" in lines[first]):
             return bare
     return _with_header(file, lines, index, delimiter, plain)
 
@@ -78,7 +78,8 @@ def _best_line(
     """The score, index and delimiter of the likeliest header. It may be a comment, as NumPy writes it."""
     candidates = plain[:MAX_TITLE_LINES]
     comments = [i for i in filled if not plain or i < plain[0]][-3:]
-    comments += [i for i in filled if re.match(r"#\s*[|;\t,]", lines[i]) and i < max(candidates, default=0)]
+    later = filled[: filled.index(candidates[-1])] if candidates else []
+    comments += [i for i in later if i > plain[0] and lines[i].startswith("#")][:MAX_TITLE_LINES]
     best: tuple[tuple[int, ...], int, str] = ((-1,), filled[0], ",")
     for index in sorted({*candidates, *comments}):
         if best[0][0] >= 2 and best[0][1] and index > best[1] + 4 and best[2] in lines[index]:
@@ -186,7 +187,7 @@ def _without_header(
 ) -> TextLayout | None:
     rows = [lines[i][:100_000] for i in plain[:20]]
     for delimiter in (";", "\t", "|", ",", " ", "\x1f"):  # the last is in no text, and leaves one column
-        if delimiter not in rows[0] and delimiter != "\x1f":
+        if re.search(r"[,;|\t]", "".join(rows)) if delimiter == "\x1f" else delimiter not in rows[0]:
             continue
         cells = [split(row, delimiter) for row in rows]
         named = delimiter == " " and not all(_NUMBER.match(word) for row in cells for word in row[:1])

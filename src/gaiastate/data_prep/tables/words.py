@@ -4,7 +4,8 @@ import csv
 import re
 
 _SPACED_ANGLES = re.compile(
-    r"(?<!\S)(\d\d?) +(\d\d?) +(\d\d?(?:\.\d*|(?= +[-+−]))) +([-+−]?) ?(\d\d?) +(\d\d?) +(\d\d?(?:\.\d*)?)(?!\S)"
+    r"(?<!\S)(\d\d?) +(\d\d?) +(\d\d?(?:\.\d*|(?= +[-+−])))"
+    r" +([-+−]?) ?(\d\d?) +(\d\d?) +(\d\d?(?:\.\d*)?)(?!\S)"
 )
 _SEXAGESIMAL = re.compile(r"[-+−]?\d+[:hd°]\d[\d.:ms'\"′″]*")
 _DECIMAL = re.compile(r"[-+−]?\d*\.\d+(e[-+]?\d+)?")
