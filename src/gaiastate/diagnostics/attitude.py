@@ -26,6 +26,9 @@ PAPER = {
     "delta_p": (-46.93, -43.70, -41.90),
 }
 PAPER_OFFSETS = (-12.9, 11.4)
+# Our δ_c corrects the whole row pitch. The paper's seems to leave out the share of the row's 1,966 pixels.
+_PIXELS_SHARE = 1.966  # mas of pitch per µas of δ_p
+_PAPER_PITCH = PAPER["delta_c"][1] + _PIXELS_SHARE * PAPER["delta_p"][1]
 _FIELDS = (("preceding", "#0072B2"), ("following", "#D55E00"))
 _GAP_COLOUR, _DAY_COLOUR, _POSTERIOR_COLOUR, _PAPER_COLOUR = "#BFD9EE", "#999999", "#D55E00", "#0072B2"
 _COLUMNS = 1500  # of the time plots
@@ -39,14 +42,19 @@ def attitude_table(
     Ranges are 16th to 84th percentiles: of the typical day's posterior, or of the daily maxima for "ml".
     """
     tree = load_attitude(run, model, method)
-    result, paper, rows = json.loads(tree.attrs["summary"]), _paper_values(tree), []
+    result, rows = json.loads(tree.attrs["summary"]), []
+    paper = {name: _with_range(*PAPER[name]) for name in _paper_values(tree)}
+    paper |= {"delta_c": f"{_PAPER_PITCH:.1f} (converted)", "sigma_eta": "17000 (assumed)"}
     for symbol, (name, found) in zip(
         tree["days"]["symbol"].to_numpy(), result["hyperparameters"].items(), strict=True
     ):
-        theirs = _with_range(*paper[name]) if name in paper else "17000 (assumed)" * (name == "sigma_eta")
-        rows.append(
-            (str(symbol), found["unit"], _with_range(found["low"], found["median"], found["high"]), theirs)
-        )
+        ours = _with_range(found["low"], found["median"], found["high"])
+        rows.append((str(symbol), found["unit"], ours, paper.get(name, "")))
+        if name == "delta_c":
+            values = tree["posterior"]["typical"] if "posterior" in tree else tree["days"]["estimate"]
+            own = values.sel(parameter="delta_c") - _PIXELS_SHARE * values.sel(parameter="delta_p")
+            ours = _with_range(*np.percentile(own, [16, 50, 84]))
+            rows.append(("δ_c, as the paper defines it", "mas", ours, _with_range(*PAPER[name])))
     offsets = zip(
         result["across_scan_offsets"], result["across_scan_offset_errors"], PAPER_OFFSETS, strict=True
     )
@@ -82,9 +90,10 @@ def attitude_figures(
     return figures
 
 
-def _paper_values(tree: xr.DataTree) -> dict[str, tuple[float, float, float]]:
-    """The guided model's σ_MEKF leaves out the precession, which the paper's has to absorb."""
-    return {name: v for name, v in PAPER.items() if name != "sigma_mekf" or tree.attrs["model"] == "paper"}
+def _paper_values(tree: xr.DataTree) -> dict[str, float]:
+    """The paper's medians, as we define them. Only its own model's σ_MEKF has to absorb the precession."""
+    medians = {name: values[1] for name, values in PAPER.items()} | {"delta_c": _PAPER_PITCH}
+    return {name: v for name, v in medians.items() if name != "sigma_mekf" or tree.attrs["model"] == "paper"}
 
 
 def _with_range(low: float, median: float, high: float) -> str:
@@ -114,7 +123,7 @@ def _corner(tree: xr.DataTree, estimates: np.ndarray) -> Figure:
         ]
         low, high = np.min(ends), np.max(ends)
         if name in paper:
-            low, high = min(low, paper[name][1]), max(high, paper[name][1])
+            low, high = min(low, paper[name]), max(high, paper[name])
         pad = 0.1 * (high - low) + 1e-6
         limits.append((max(low - pad, 0) if days["is_scale"].to_numpy()[j] else low - pad, high + pad))
     figure = Figure(figsize=(1.7 * len(names) + 1, 1.6 * len(names) + 0.6), layout="constrained")
@@ -134,7 +143,7 @@ def _corner(tree: xr.DataTree, estimates: np.ndarray) -> Figure:
                 axes.plot(values[:, j], values[:, i], ".", color=colour, ms=size, mew=0, rasterized=True)
         for line, name in ((axes.axvline, names[j]), (axes.axhline, names[i]))[: 1 if i == j else 2]:
             if name in paper:
-                line(paper[name][1], color=_PAPER_COLOUR, lw=1, ls="--")
+                line(paper[name], color=_PAPER_COLOUR, lw=1, ls="--")
         axes.set(xlim=limits[j], ylim=(0, 1.05) if i == j else limits[i])
         axes.xaxis.set_major_locator(MaxNLocator(3))
         axes.yaxis.set_major_locator(MaxNLocator(4))

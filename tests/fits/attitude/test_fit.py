@@ -166,7 +166,11 @@ def test_figures_and_table_show_the_fit(survey, fitted, tmp_path):
     assert float(table.loc["δ_c", "this run"].split()[0]) == pytest.approx(
         result["hyperparameters"]["delta_c"]["median"], abs=0.1
     )
-    assert table.loc["δ_c", "paper"].startswith("31.6")
+    assert table.loc["δ_c", "paper"].startswith("-54.3")
+    ours, theirs = table.loc["δ_c, as the paper defines it", ["this run", "paper"]]
+    delta_c, delta_p = (result["hyperparameters"][name]["median"] for name in ("delta_c", "delta_p"))
+    assert float(ours.split()[0]) == pytest.approx(delta_c - 1.966 * delta_p, abs=0.5)
+    assert theirs.startswith("31.6")
 
 
 def test_what_cannot_be_fitted_is_refused(survey, tmp_path):
