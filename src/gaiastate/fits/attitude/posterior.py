@@ -196,7 +196,8 @@ def _convergence(tree: xr.DataTree) -> dict[str, Any]:
 
 
 def _rough_population(cells: Sequence[Cells], parameters: Sequence[Parameter], wide: np.ndarray) -> Prior:
-    location, scale = np.array([_likeliest(*pair) for pair in zip(cells, parameters, strict=True)]).T
+    best = [_likeliest(*pair) for pair in zip(cells, parameters, strict=True)]
+    location, scale = np.transpose(best).copy()  # strided arrays would make Numba compile its kernel again
     return Prior(location, scale, np.clip(2 * scale, wide, 2 * wide))
 
 
