@@ -15,7 +15,7 @@ IDS = [5853498713190525696, 2, 3]
 
 @pytest.fixture(scope="module")
 def table():
-    stars = {"source_id": IDS, "name": NAMES, "ra": [1, 2, 3], "dec": [4, 5, 6], "mag": [15, 16, np.nan]}
+    stars = {"source_id": IDS, "name": NAMES, "ra": [1, 2, 3], "dec": [4, 5, 6], "G": [15, 16, np.nan]}
     return predict(stars, sample="astrometry", draws=True)
 
 
@@ -26,7 +26,7 @@ def pieces(table):
     return [first, table[:0], table[len(first) :]]
 
 
-@pytest.mark.filterwarnings("ignore:No table")  # the longest name is not known when a file is begun
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["t.csv", "t.ecsv", "t.FITS", "t.fits.gz", "t.parquet", "t.ecsv.gz"])
 def test_astropy_reads_back_what_was_written(table, tmp_path, name):
     assert write_table(pieces(table), tmp_path / name) == len(table)
@@ -47,6 +47,7 @@ def test_astropy_reads_back_what_was_written(table, tmp_path, name):
     if kind != "csv":
         assert_array_equal(back["on_ccd"], table["on_ccd"])
         assert back["zeta"].unit == "arcsec"
+        back.meta.pop("LONGSTRN", None)
         assert {key.lower(): value for key, value in back.meta.items()} == pytest.approx(dict(table.meta))
     if kind == "fits":
         with fits.open(tmp_path / name) as file:

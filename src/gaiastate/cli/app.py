@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -51,8 +52,11 @@ for _command, _summary in (
     app.command(short_help=_summary, context_settings=_settings)(_command)
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(shown: set[str], message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
     if issubclass(category, InputWarning):
+        if str(message) in shown:  # a list may be read twice
+            return
+        shown.add(str(message))
         text, style = "".join(c if c.isprintable() else " " for c in f"Note: {message}"), None
     else:
         text, style = f"WARNING: {message}", "bold red" if category is ConvergenceWarning else "yellow"
@@ -63,8 +67,8 @@ def main() -> None:
     """Run the command line, turning bad input into one message and exit status 1."""
     try:
         with writable_caches(), show_progress(), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            warnings.simplefilter("default", InputWarning)
+            warnings.showwarning = partial(_show_warning, set())
+            warnings.simplefilter("always", InputWarning)
             app()
     except InputError as error:
         print(f"gaiastate: {error}", file=sys.stderr)

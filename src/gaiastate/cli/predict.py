@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gaiastate.cli import star
 from gaiastate.errors import InputError
 from gaiastate.progress import progress_bar
 
@@ -19,20 +21,43 @@ CONTEXT = {"ignore_unknown_options": True}  # so that a negative declination is 
 def predict(
     position: Annotated[
         list[str] | None,
-        typer.Argument(metavar="RA DEC", help="ICRS, in degrees or sexagesimal.", show_default=False),
+        typer.Argument(
+            metavar="RA DEC | NAME",
+            help="ICRS, in degrees or sexagesimal; or, with --look-up, a name or a Gaia id.",
+            show_default=False,
+        ),
     ] = None,
     stars: Annotated[
         Path | None, typer.Option("--input", "-i", help="A star list, in place of RA DEC.")
     ] = None,
     mag: Annotated[float | None, typer.Option(help="G magnitude; replaces a list's own.")] = None,
+    name: star.Name = None,
+    pmra: star.Pmra = None,
+    pmdec: star.Pmdec = None,
+    parallax: star.Parallax = None,
+    epoch: star.Epoch = None,
+    frame: star.Frame = None,
+    column: star.Columns = None,
+    unit: star.Units = None,
+    skip_bad: star.SkipBad = False,
+    look_up: star.LookUp = False,
+    timeout: star.Timeout = 20.0,
+    sesame_url: star.SesameUrl = None,
+    archive_url: star.ArchiveUrl = None,
     release: Annotated[str | None, typer.Option(help="dr2, dr3 (the default), dr4 or mission.")] = None,
     run: Annotated[
         Path | None, typer.Option(help="Use this run's fit and attitude, not the shipped fit.")
     ] = None,
     model: Annotated[str | None, typer.Option(help="Which of the run's fits; by default the best.")] = None,
     geometry: Annotated[
-        str, typer.Option(help="Field offsets: measured, or nominal as in GOST.")
-    ] = "measured",
+        str | None, typer.Option(help="Field offsets: measured (the default), or nominal as in GOST.")
+    ] = None,
+    like_gost: Annotated[
+        bool,
+        typer.Option(
+            "--like-gost", help="Reproduce GOST's own list: its geometry, the whole mission, its CSV layout."
+        ),
+    ] = False,
     sample: Annotated[
         str | None, typer.Option(help="Apply ESA's gap list: astrometry, photometry or spectroscopy.")
     ] = None,
@@ -46,6 +71,9 @@ def predict(
     ] = None,
     draws: Annotated[
         bool, typer.Option("--draws", help="Add joint posterior draws to each transit.")
+    ] = False,
+    gaia_position: Annotated[
+        bool, typer.Option("--gaia-position", help="Add Gaia's barycentric position to each transit, in au.")
     ] = False,
     counts: Annotated[
         bool, typer.Option("--counts", help="A row per star: its number of detections.")
@@ -64,19 +92,34 @@ def predict(
     nside: Annotated[int, typer.Option(help="HEALPix resolution of the map.")] = 64,
 ) -> None:
     """List when Gaia scanned a star, and how likely each transit was to give a published detection."""
-    angles = _angles(position or [])
     counts = counts or at_least is not None
-    if sum(map(bool, (angles, stars, sky_map))) != 1:
+    words = star.checked_words(position or [])
+    if sum(map(bool, (words, stars, sky_map))) != 1:
         raise InputError("give one of RA DEC, --input FILE and --sky-map IMAGE")
-    if sum(map(bool, (draws, counts, distribution, sky_map))) > 1 or (plot and sky_map):
-        raise InputError("--draws, --counts, --distribution and --sky-map are different tables; choose one")
-    if output is None and (format or draws):
-        raise InputError(f"{'--format' if format else '--draws'} needs a file to write: add -o FILE")
+    if sum(map(bool, (draws or gaia_position, counts, distribution, sky_map))) > 1 or (plot and sky_map):
+        raise InputError(
+            "transits (--draws, --gaia-position), --counts, --distribution and --sky-map are different "
+            "tables; choose one"
+        )
+    needing = {"--format": format, "--draws": draws, "--gaia-position": gaia_position}
+    if output is None and any(needing.values()):
+        raise InputError(f"{next(filter(needing.get, needing))} needs a file to write: add -o FILE")
     if sky_map and mag is None:
         raise InputError("--sky-map needs --mag")
-    _check_outputs(output, format, plot or sky_map, (stars, gaps, pointing))
     options: dict[str, Any] = {"release": release, "run": run, "model": model, "geometry": geometry}
     options |= {"sample": sample, "gaps": gaps, "pointing": pointing}
+    table = "counts" if counts else "distribution" if distribution else "transits"
+    if like_gost:
+        options = _as_gost(options)
+        if output and format is None and table == "transits" and not sky_map and _ends_as_gost(output):
+            format = "gost"
+    options["geometry"] = options["geometry"] or "measured"
+    _check_outputs(output, format, plot or sky_map, (stars, gaps, pointing))
+    own = {"name": name, "pmra": pmra, "pmdec": pmdec, "parallax": parallax}
+    reading: dict[str, Any] = {"epoch": epoch, "frame": frame, "skip_bad": skip_bad, "look_up": look_up}
+    reading |= {"columns": star.pairs("--column", column), "units": star.pairs("--unit", unit)}
+    services: dict[str, Any] = {"timeout": timeout, "sesame_url": sesame_url, "archive_url": archive_url}
+    given = star.chosen_stars(words, stars, own, reading, services)
     if sky_map and mag is not None:
         _map(sky_map, mag, nside, options, output, format)
         return
@@ -84,35 +127,44 @@ def predict(
     from gaiastate.cli import terminal
     from gaiastate.products.predict import Predictor
 
-    predictor, given = Predictor(**options), angles or (stars,)
-    if plot:
-        _plot(predictor.chunks(*given, mag=mag), plot)
-    table = "counts" if counts else "distribution" if distribution else "transits"
+    predictor = Predictor(**options)
     threshold = 5 if at_least is None else at_least
-    pieces = predictor.chunks(*given, mag=mag, table=table, draws=draws, at_least=threshold)
+    pieces = predictor.chunks(
+        *given, mag=mag, table=table, draws=draws, at_least=threshold, gaia_position=gaia_position
+    )
+    if plot:
+        first = next(pieces if table == "transits" else predictor.chunks(*given, mag=mag))
+        pieces = chain([first], pieces) if table == "transits" else pieces
+        _plot(first, plot)
     tally: Counter[str] = Counter()
     if output is None:
         print(terminal.view(pieces, tally))
-        if angles and table == "transits":
+        if words and table == "transits":
             print(terminal.count_line(predictor.counts(*given, mag=mag)), end="")
     else:
-        from gaiastate.products.writers import write_table
+        from gaiastate.products.gost import gost_folder
+        from gaiastate.products.writers import table_format, write_table
 
+        ends: set[tuple[Any, ...]] = set()
         with progress_bar("Predicting") as advance:
-            rows = write_table(_watched(pieces, tally, advance), output, format)
-        print(f"Wrote {rows:,} rows to {output}")
+            rows = write_table(_watched(pieces, tally, ends, advance), output, format)
+        several = len(ends) > 1 and table_format(output, format) == "gost"
+        print(f"Wrote {rows:,} rows to {gost_folder(output) if several else output}")
     print(terminal.notes(predictor.meta, tally))
 
 
-def _angles(words: list[str]) -> tuple[str, ...]:
-    for word in words:
-        if word.startswith("--") or (word[:1] == "-" and word[1:2].isalpha()):
-            raise InputError(f"no such option: {word}; see gaiastate predict --help")
-    parts = " ".join(words).replace(", ", " ").split()
-    parts = parts[0].split(",") if len(parts) == 1 else parts
-    if len(parts) not in (0, 2, 6):
-        raise InputError(f"{' '.join(words)!r} is not RA DEC; give a file with --input and G with --mag")
-    return (" ".join(parts[: len(parts) // 2]), " ".join(parts[len(parts) // 2 :])) if parts else ()
+def _as_gost(options: dict[str, Any]) -> dict[str, Any]:
+    """GOST knows the commanded law and the nominal fields, and no gaps."""
+    for option in ("run", "sample", "gaps", "pointing", "geometry"):
+        if options[option] is not None and (option, options[option]) != ("geometry", "nominal"):
+            raise InputError(f"--like-gost gives GOST's own list, which --{option} would change; choose one")
+    if str(options["release"]).strip().lower() == "dr2":
+        raise InputError("--like-gost applies no gap list, but --release dr2 does; leave out --release")
+    return options | {"geometry": "nominal", "release": options["release"] or "mission"}
+
+
+def _ends_as_gost(output: Path) -> bool:
+    return output.is_dir() or Path(output.name.lower().removesuffix(".gz")).suffix in ("", ".csv")
 
 
 def _check_outputs(
@@ -131,20 +183,26 @@ def _check_outputs(
 
 
 def _watched(
-    pieces: Iterable["Table"], tally: Counter[str], advance: Callable[[float], None]
+    pieces: Iterable["Table"],
+    tally: Counter[str],
+    ends: set[tuple[Any, ...]],
+    advance: Callable[[float], None],
 ) -> Iterator["Table"]:
+    """The pieces, counted as they pass. `ends` gets enough of their stars to show if there are several."""
     from gaiastate.cli.terminal import tally_rows
 
     for piece in pieces:
         tally_rows(piece, tally)
+        if len(piece) and len(ends) < 2:
+            ends |= {tuple(piece[end]["source_id", "ra", "dec"]) for end in (0, -1)}
         advance(len(piece))
         yield piece
 
 
-def _plot(pieces: Iterator["Table"], path: Path) -> None:
+def _plot(transits: "Table", path: Path) -> None:
     from gaiastate.products.plots import plot_transits, save_figure
 
-    save_figure(plot_transits(next(pieces)), path)
+    save_figure(plot_transits(transits), path)
     print(f"Wrote {path}")
 
 

@@ -2,27 +2,40 @@
 
 import os
 import re
-import sys
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaiastate.errors import InputError
+from gaiastate.data_prep.readers.stars.options import MAG, StarList
+from gaiastate.data_prep.tables.coordinates import are_coordinates, coordinate_columns
+from gaiastate.errors import InputError, notice
 from gaiastate.spacecraft.directions import Stars
 
 type Columns = dict[str, np.ndarray]
 
 _MOTION = ("parallax", "pmra", "pmdec")
-_MAG = "phot_g_mean_mag"
+_ERRORS = ("ra_error", "dec_error", "pmra_error", "pmdec_error")
+_ANGLE_TEXT = re.compile(r"[-+−–]?\.?\d[-+−–\d\s.,:hdmse°'\"′″]*")
 
 
 class Targets(NamedTuple):
-    """Some stars. `labels` holds `source_id`, then `name` if they have names, then `ra` and `dec`."""
+    """Some stars.
+
+    Attributes:
+        labels: `source_id`, then `name` if they have names, then `ra` and `dec`.
+        errors: (star, 4), of ra and dec (mas) and of pmra and pmdec (mas/yr); 0 where not given.
+    """
 
     labels: Columns
     stars: Stars
     mag: np.ndarray
+    errors: np.ndarray
+
+
+class Position(dict[str, Any]):
+    """The columns of stars that were given directly. They are read as a list is, but not reported as one."""
 
 
 def read_targets(
@@ -31,28 +44,29 @@ def read_targets(
     """Yield the stars in order, at most `size` at a time, and at least once.
 
     Args:
-        stars: A SkyCoord, a star list (a path or a table), text with both angles, or right ascensions.
+        stars: Coordinates, a star list (a path, a table, a row or a `StarList`), text with both angles, or
+            right ascensions.
         dec: The declinations, if `stars` holds right ascensions.
-        mag: One G magnitude, or one for each star; replaces a list's own.
+        mag: One G magnitude, or one for each row, skipped or not; replaces a list's own.
         ref_epoch: For stars that state none.
         record: Gets `star_list`, how a list was read, before the first stars are yielded.
     """
     mags = None if mag is None else _numbers(mag, "mag", "mag")
-    done = 0
-    for columns in _sources(stars, dec, 1 if mags is None else len(mags)):
+    named = None
+    for columns in _sources(stars, dec, mags, {} if record is None else record):
         count = len(columns["ra"])
-        if mags is not None:
-            columns[_MAG] = np.broadcast_to(mags, count) if len(mags) == 1 else mags[done : done + count]
-            if len(columns[_MAG]) < count:
-                raise InputError(
-                    f"there are more stars than the {len(mags)} magnitudes; give one, or one each"
-                )
-        columns.setdefault("source_id", np.arange(count) + 1)
+        named = "name" in columns if named is None else named
+        if named:
+            columns.setdefault("name", np.full(count, ""))
+        elif columns.pop("name", None) is not None:
+            notice("names are left out, since the first table of stars has none")
         for first in range(0, max(count, 1), size):
             yield _targets({name: part[first : first + size] for name, part in columns.items()}, ref_epoch)
-        done += count
-    if mags is not None and len(mags) not in (1, done):
-        raise InputError(f"there are {len(mags)} magnitudes for {done} stars; give one, or one each")
+
+
+def is_position(text: str) -> bool:
+    """Whether some text is made of angles, and so is neither a name nor a file."""
+    return bool(_ANGLE_TEXT.fullmatch(text.strip())) and bool(re.search(r"[\ds][\s,]*[\s,+−–-]\.?\d", text))
 
 
 def _targets(columns: Columns, ref_epoch: float) -> Targets:
@@ -62,106 +76,161 @@ def _targets(columns: Columns, ref_epoch: float) -> Targets:
     labels: Columns = {name: columns[name] for name in ("source_id", "name", "ra", "dec") if name in columns}
     if "name" in labels:
         labels["name"] = labels["name"].astype(str)
+    errors = np.zeros((len(missing), len(_ERRORS)))
+    for index, name in enumerate(_ERRORS):
+        if name in columns:
+            errors[:, index] = np.fmax(columns[name], 0)
     stars = Stars(columns["ra"], columns["dec"], parallax, pmra, pmdec, epoch)
-    return Targets(labels, stars, columns.get(_MAG, missing))
+    return Targets(labels, stars, columns.get(MAG, missing), errors)
 
 
-def _sources(stars: Any, dec: Any, n_mags: int) -> Iterator[Columns]:
-    if dec is None and isinstance(stars, str) and (angles := _two_angles(stars)):
-        stars, dec = angles
+def _sources(stars: Any, dec: Any, mags: np.ndarray | None, record: dict[str, Any]) -> Iterator[Columns]:
     if dec is not None:
         columns = _from_angles(stars, dec)
-    elif _is_coordinate(stars):
-        columns = _from_coordinate(stars)
-    elif isinstance(stars, str | os.PathLike) or _is_table(stars):
-        yield from _from_list(stars)
+    elif are_coordinates(stars):
+        columns = coordinate_columns(stars)
+    elif (texts := _texts(stars)) is not None:
+        columns = Position(position=texts)
+    elif isinstance(stars, str | os.PathLike | StarList) or _is_table(stars):
+        yield from _from_list(stars, mags, record)
         return
     else:
         raise InputError("give a SkyCoord, a table, a file, or both ra and dec (and the magnitude as mag=)")
-    repeats = n_mags if len(columns["ra"]) == 1 else 1  # one position at several magnitudes
-    yield {name: np.repeat(part, repeats) for name, part in columns.items()}
-
-
-def _is_coordinate(value: Any) -> bool:
-    module = sys.modules.get("astropy.coordinates")  # slow to import, and there is no SkyCoord without it
-    return module is not None and isinstance(value, module.SkyCoord | module.BaseCoordinateFrame)
+    if mags is not None and len(mags) > 1 and all(len(part) == 1 for part in columns.values()):
+        columns = type(columns)({name: part[np.zeros(len(mags), int)] for name, part in columns.items()})
+    if isinstance(columns, Position) or np.isnan(columns["ra"] + columns["dec"]).any():
+        yield from _from_list(Position(columns), mags, record)
+        return
+    columns["source_id"] = columns["row"] = np.arange(len(columns["ra"])) + 1
+    _check_count(mags, len(columns["ra"]))
+    yield _with_mags(columns, mags)
 
 
 def _is_table(value: Any) -> bool:
-    fields = getattr(getattr(value, "dtype", None), "names", None)
-    return bool(fields) or hasattr(value, "columns") or isinstance(value, Mapping)
+    rows = isinstance(value, list | tuple) and len(value) > 0 and all(hasattr(row, "keys") for row in value)
+    labelled_row = _is_series(value) and any(isinstance(label, str) for label in value.index[:1])
+    table = any(hasattr(value, name) for name in ("columns", "to_table", "_asdict")) or isinstance(
+        value, Mapping
+    )
+    return rows or labelled_row or table or bool(getattr(getattr(value, "dtype", None), "names", None))
 
 
-def _two_angles(text: str) -> tuple[str, str] | None:
-    words = re.split(r"[\s,]+", text.strip())
-    half = len(words) // 2
-    numeric = all(re.fullmatch(r"[-+−–]?\d[\d.:hdms°'\"′″]*", word) for word in words)
-    return (" ".join(words[:half]), " ".join(words[half:])) if numeric and len(words) in (2, 6) else None
+def _is_series(value: Any) -> bool:
+    return hasattr(value, "iloc") and not hasattr(value, "columns")
 
 
-def _from_list(source: Any) -> Iterator[Columns]:
-    from gaiastate.data_prep.readers.star_lists import read_star_chunks
+def _texts(stars: Any) -> np.ndarray | None:
+    """One or more positions as text, each with both angles."""
+    texts = [stars] if isinstance(stars, str) else stars if isinstance(stars, list | tuple) else []
+    if texts and all(isinstance(text, str) and is_position(text) for text in texts):
+        return None if os.path.exists(texts[0]) else np.array(texts)  # noqa: PTH110 (Path refuses long names)
+    if isinstance(stars, str) and re.fullmatch(r"[\w* '+-]+", stars) and not os.path.exists(stars):  # noqa: PTH110
+        raise InputError(f"{stars}: no such file; for a star of that name, give gaiastate.look_up({stars!r})")
+    return None
 
-    for frame in read_star_chunks(source):
-        used = ("source_id", "name", "ra", "dec", *_MOTION, "ref_epoch", _MAG)
-        yield {name: frame[name].to_numpy() for name in used if name in frame}
+
+def _from_list(source: Any, mags: np.ndarray | None, record: dict[str, Any]) -> Iterator[Columns]:
+    from gaiastate.data_prep.readers.star_lists import STAR_COLUMNS, StarReader
+
+    options = source if isinstance(source, StarList) else StarList(source)
+    options = replace(options, source=_without_rounded_id(options.source))
+    direct = isinstance(options.source, Position)
+    used = {"ra", "dec", "ref_epoch", *_MOTION, *_ERRORS, *[MAG] * (mags is None)}
+    reader = StarReader(options, unused=set(STAR_COLUMNS) - used, name="the position" * direct)
+    for columns in reader:
+        if not direct:
+            record["star_list"] = " | ".join(reader.accounts[:5])
+        if mags is not None and 1 < len(mags) < columns["row"][-1]:
+            raise InputError(f"there are more stars than the {len(mags)} magnitudes; give one, or one each")
+        yield _with_mags(columns, mags)
+    _check_count(mags, reader.rows)
+
+
+def _without_rounded_id(source: Any) -> Any:
+    """pandas makes floats of a row of numbers, which spoils its id but not its position."""
+    if _is_series(source) and source.dtype.kind == "f":
+        rounded = [
+            label for label, value in source.items() if "source" in str(label).lower() and value >= 2**53
+        ]
+        if rounded:
+            notice(f"{rounded[0]} is not used, since pandas has rounded it; take the row as table.iloc[[i]]")
+        return source.drop(rounded)
+    return source
+
+
+def _with_mags(columns: Columns, mags: np.ndarray | None) -> Columns:
+    if mags is None:
+        return columns
+    return columns | {
+        MAG: np.broadcast_to(mags, len(columns["ra"])) if len(mags) == 1 else mags[columns["row"] - 1]
+    }
+
+
+def _check_count(mags: np.ndarray | None, stars: int) -> None:
+    if mags is not None and len(mags) not in (1, stars):
+        raise InputError(f"there are {len(mags)} magnitudes for {stars} stars; give one, or one each")
 
 
 def _from_angles(ra: Any, dec: Any) -> Columns:
-    if _is_coordinate(ra) or _is_table(ra):
+    if are_coordinates(ra) or isinstance(ra, StarList) or (_is_table(ra) and not _is_series(ra)):
         raise InputError("the stars already have declinations; give the magnitude as mag=")
-    try:
-        angles = [_numbers(ra, "ra", "deg"), _numbers(dec, "dec", "deg")]
-    except _NotNumbers:
-        angles = [np.asarray(_in_degrees(part), dtype=str).ravel() for part in (ra, dec)]
+    angles = [_degrees_or_text(ra, "ra"), _degrees_or_text(dec, "dec")]
     if len({len(part) for part in angles} - {1}) > 1:
         raise InputError(f"there are {len(angles[0])} right ascensions but {len(angles[1])} declinations")
-    ra, dec = np.broadcast_arrays(*angles)
-    if ra.dtype.kind == "U":
-        try:
-            parts = list(_from_list({"ra": ra, "dec": dec}))
-        except InputError as error:
-            raise InputError(str(error).replace("the table in memory", "the position")) from None
-        ra, dec = (np.concatenate([part[name] for part in parts]) for name in ("ra", "dec"))
-    if (bad := ~((ra >= -180) & (ra <= 360))).any():
-        raise InputError(f"ra = {ra[bad][0]} is not from 0 to 360 degrees")
-    if (bad := ~(np.abs(dec) <= 90)).any():
-        raise InputError(f"dec = {dec[bad][0]} is not from -90 to 90 degrees; are ra and dec swapped?")
-    return {"ra": ra % 360, "dec": dec}
-
-
-def _from_coordinate(coordinate: Any) -> Columns:
-    from astropy.coordinates import SkyCoord
-
-    icrs = SkyCoord(coordinate).icrs
-    sphere = icrs.spherical
-    columns = {"ra": sphere.lon.deg, "dec": sphere.lat.deg}
-    if sphere.distance.unit.is_equivalent("pc"):
-        columns["parallax"] = 1000 / sphere.distance.to_value("pc")
-    if "s" in icrs.data.differentials:
-        columns["pmra"], columns["pmdec"] = icrs.frame.proper_motion.to_value("mas/yr")
-    if icrs.obstime is not None:
-        columns["ref_epoch"] = icrs.obstime.jyear
-    return {name: np.broadcast_to(part, icrs.shape).ravel() for name, part in columns.items()}
+    lon, lat = (np.array(part) for part in np.broadcast_arrays(*angles))
+    if lon.dtype.kind != "f" or lat.dtype.kind != "f":
+        return Position(ra=lon, dec=lat)
+    absent = np.isnan(lon + lat)
+    absent &= ~absent.all()
+    if (bad := ~absent & ~((lon >= -180) & (lon <= 360))).any():
+        raise InputError(f"ra = {lon[bad][0]} is not from 0 to 360 degrees")
+    if (bad := ~absent & ~(np.abs(lat) <= 90)).any():
+        raise InputError(f"dec = {lat[bad][0]} is not from -90 to 90 degrees; are ra and dec swapped?")
+    return {"ra": np.where(absent, np.nan, lon % 360), "dec": np.where(absent, np.nan, lat)}
 
 
 class _NotNumbers(InputError):
     pass
 
 
-def _in_degrees(value: Any) -> Any:
-    return _numbers(value, "an angle", "deg") if getattr(value, "unit", None) else value
+def _degrees_or_text(value: Any, name: str) -> np.ndarray:
+    try:
+        return _numbers(value, name, "deg")
+    except _NotNumbers:
+        cells = value if isinstance(value, list | tuple) else np.ma.ravel(np.ma.asarray(value, dtype=object))
+        return np.array([_text(cell, name) for cell in cells], str)
+
+
+def _text(cell: Any, name: str) -> str:
+    if hasattr(cell, "unit"):
+        return f"{_numbers(cell, name, 'deg')[0]:.12f}"
+    return (
+        ""
+        if cell is None or cell is np.ma.masked
+        else cell.decode()
+        if isinstance(cell, bytes)
+        else str(cell)
+    )
 
 
 def _numbers(value: Any, name: str, unit: str) -> np.ndarray:
-    """A flat array in `unit`, with NaN for masked values."""
+    """A flat array in `unit`, with NaN for masked values. Each member of a list may have its own unit."""
+    loose = isinstance(value, list | tuple) or (
+        getattr(value, "dtype", None) == np.dtype(object) and np.ndim(value)
+    )
+    if loose and any(isinstance(cell, np.ndarray | list | tuple) for cell in value):
+        return np.concatenate([_numbers(cell, name, unit) for cell in value])
+    stated = getattr(value, "unit", None) or getattr(value, "attrs", {}).get("units")
     try:
-        scale = value.unit.to(unit) if str(getattr(value, "unit", None) or "") else 1.0
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{name} is in {value.unit}, which cannot be converted to {unit}") from error
-    try:
-        numbers = np.asarray(value, dtype=float) * scale
+        numbers = np.asarray(getattr(value, "unmasked", value), dtype=float)
     except (ValueError, TypeError) as error:
         raise _NotNumbers(f"{name} must be numbers ({error})") from error
+    if str(stated or ""):
+        from gaiastate.data_prep.readers.stars.units import parse_unit
+
+        parsed = parse_unit(str(stated), unit)
+        if parsed is None or parsed.form:
+            raise InputError(f"{name} is in {stated}, which cannot be converted to {unit}")
+        numbers = numbers * parsed.scale
     masked = getattr(value, "mask", False)
     return np.where(False if callable(masked) else masked, np.nan, numbers).ravel()

@@ -1,5 +1,6 @@
 """Write a table as CSV, ECSV, FITS, Parquet or GOST's CSV, holding one piece of it at a time."""
 
+import base64
 import gzip
 import io
 import json
@@ -18,7 +19,7 @@ import pyarrow.parquet
 from astropy.table import Column, Table
 
 from gaiastate.errors import InputError
-from gaiastate.products.gost import GOST_HEADER, gost_rows
+from gaiastate.products.gost import write_gost
 from gaiastate.storage.atomic import atomic_path
 from gaiastate.storage.run_folder import protect_runs
 
@@ -37,14 +38,21 @@ def write_table(tables: Table | Iterable[Table], path: str | Path, format: str |
     """Write a prediction, or its pieces from `Predictor.chunks`, and return the number of rows written.
 
     Args:
+        tables: A table, or pieces with the same columns.
+        path: The file. It is replaced only once the new one is whole.
         format: csv, ecsv, fits, parquet or gost; by default, from the ending. A further .gz compresses.
+            GOST's layout holds one star, so several go to a folder, `path` without its ending, with a
+            file for each.
     """
-    writer = _WRITERS[table_format(path, format)]
+    format = table_format(path, format)
     protect_runs(path)
     pieces = iter([tables] if isinstance(tables, Table) else tables)
     first = next(pieces, None)
     if first is None:
         raise InputError(f"{path}: there is no table to write")
+    if format == "gost":
+        return write_gost(first, chain([first], pieces), Path(path))
+    writer = _WRITERS[format]
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         if temporary.suffix.lower() != ".gz":
             return writer(file, first, chain([first], pieces))
@@ -56,9 +64,9 @@ def table_format(path: str | Path, format: str | None) -> str:
     """The format that was asked for, or that the file's ending implies."""
     name = Path(path).name.lower()
     chosen = format.strip().lower() if format else _ENDINGS.get(Path(name.removesuffix(".gz")).suffix)
-    if chosen not in _WRITERS:
+    if chosen is None or chosen not in _FORMATS:
         cause = f"unknown format {format!r}" if format else "its ending names no format"
-        raise InputError(f"{path}: {cause}; choose from {', '.join(_WRITERS)}")
+        raise InputError(f"{path}: {cause}; choose from {', '.join(_FORMATS)}")
     if chosen == "parquet" and name.endswith(".gz"):
         raise InputError(f"{path}: Parquet is compressed already; leave out .gz")
     return chosen
@@ -76,19 +84,10 @@ def _ecsv(file: Any, first: Table, pieces: Iterator[Table]) -> int:
     return _write_rows(file, (_arrow(_flat(piece), bools_as_words=True) for piece in pieces))
 
 
-def _gost(file: Any, first: Table, pieces: Iterator[Table]) -> int:
-    if "scan_angle" not in first.colnames:
-        raise InputError("GOST's layout holds transits, not counts; choose another format")
-    file.write(GOST_HEADER.encode())
-    return _write_rows(file, (_no_formulas(gost_rows(piece)) for piece in pieces), quoting="none")
-
-
-def _write_rows(file: Any, pieces: Iterable[pa.Table], quoting: str = "needed") -> int:
+def _write_rows(file: Any, pieces: Iterable[pa.Table]) -> int:
     count = 0
     for piece in pieces:
-        pyarrow.csv.write_csv(
-            piece, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
-        )
+        pyarrow.csv.write_csv(piece, file, pyarrow.csv.WriteOptions(include_header=False))
         count += len(piece)
     return count
 
@@ -98,28 +97,34 @@ def _parquet(file: Any, first: Table, pieces: Iterator[Table]) -> int:
         field.with_metadata({"unit": str(column.unit or ""), "description": column.description or ""})
         for field, column in zip(_arrow(first[:0]).schema, first.itercols(), strict=True)
     ]
-    schema = pa.schema(fields, {"gaiastate": json.dumps(dict(first.meta)), **_astropy_header(first)})
-    count = 0
+    schema = pa.schema(fields)
     repeated = [field.name for field in fields if not pa.types.is_floating(field.type)] + ["ra", "dec"]
-    with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=repeated) as writer:
+    count, widths = 0, _text_widths(first)
+    # The widest text is known only at the end, so the schema that records it is stored then.
+    with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=repeated, store_schema=False) as writer:
         for piece in pieces:
-            if any(piece[name].dtype.itemsize > width for name, width in _byte_widths(first).items()):
-                raise InputError("the pieces of a Parquet file must come from one Predictor")
+            widths = {name: max(width, widths[name]) for name, width in _text_widths(piece).items()}
             writer.write_table(_arrow(piece).cast(schema))
             count += len(piece)
+        metadata = _parquet_metadata(first, widths)
+        stored = base64.b64encode(schema.with_metadata(metadata).serialize()).decode()
+        writer.add_key_value_metadata(metadata | {"ARROW:schema": stored})
     return count
 
 
-def _astropy_header(table: Table) -> dict[str, str]:
-    """What lets `Table.read` restore units and `meta`."""
+def _parquet_metadata(table: Table, widths: dict[str, int]) -> dict[str, str]:
+    """`meta` as JSON, and what lets `Table.read` restore it, the units and the text."""
     from astropy.table.meta import get_yaml_from_table
 
-    widths = {f"table::len::{name}": str(width) for name, width in _byte_widths(table).items()}
-    return widths | {"table_meta_yaml": "\n".join(get_yaml_from_table(table[:0]))}
+    return {f"table::len::{name}": str(width) for name, width in widths.items()} | {
+        "gaiastate": json.dumps(dict(table.meta)),
+        "table_meta_yaml": "\n".join(get_yaml_from_table(table[:0])),
+    }
 
 
-def _byte_widths(table: Table) -> dict[str, int]:
-    return {column.name: column.dtype.itemsize for column in table.itercols() if column.dtype.kind == "S"}
+def _text_widths(table: Table) -> dict[str, int]:
+    texts = (column for column in table.itercols() if column.dtype.kind in "SU")
+    return {text.name: max(text.dtype.itemsize // (4 if text.dtype.kind == "U" else 1), 1) for text in texts}
 
 
 def _fits(file: Any, first: Table, pieces: Iterator[Table]) -> int:
@@ -139,6 +144,7 @@ def _fits(file: Any, first: Table, pieces: Iterator[Table]) -> int:
         empty = [Column(np.empty((0, *shapes[n]), kind), n, unit=first[n].unit) for n, kind in types.items()]
         header = fits.table_to_hdu(Table(empty)).header
         header["NAXIS2"] = count
+        header["LONGSTRN"] = ("OGIP 1.0", "long values go on in CONTINUE cards")
         for key, value in first.meta.items():
             header[f"HIERARCH {key}"] = _escaped(value) if isinstance(value, str) else _finite(value)
         file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii"))
@@ -208,7 +214,7 @@ def _arrow(table: Table, bools_as_words: bool = False) -> pa.Table:
 
 def _no_formulas(table: pa.Table) -> pa.Table:
     """Put an apostrophe before users' text that a spreadsheet would run."""
-    for name in {"name", "gap", "Target"} & set(table.column_names):
+    for name in {"name", "gap"} & set(table.column_names):
         text = pc.replace_substring_regex(table[name], r"^([-+=@\t\r])", r"'\1")
         table = table.set_column(table.column_names.index(name), name, text)
     return table
@@ -219,5 +225,5 @@ _WRITERS: dict[str, Callable[[Any, Table, Iterator[Table]], int]] = {
     "ecsv": _ecsv,
     "fits": _fits,
     "parquet": _parquet,
-    "gost": _gost,
 }
+_FORMATS = (*_WRITERS, "gost")

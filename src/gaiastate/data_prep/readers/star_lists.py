@@ -1,204 +1,245 @@
-"""Star lists: positions in degrees or sexagesimal text, with whatever astrometry and names they have."""
+"""Star lists as astronomers have them: ICRS positions, with what astrometry and names they have."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from gaiastate.data_prep.tables.chunk import Chunk, find_columns
-from gaiastate.data_prep.tables.reader import TableSource, read_chunks
-from gaiastate.errors import InputError
+from gaiastate.data_prep.readers.stars.labels import LEAST_GAIA_ID, SOURCE_ID_SPARE_BITS
+from gaiastate.data_prep.readers.stars.layout import Layout, StarSelector
+from gaiastate.data_prep.readers.stars.motions import NUMBERS
+from gaiastate.data_prep.readers.stars.options import MAG, StarList
+from gaiastate.data_prep.readers.stars.values import Values, read_values
+from gaiastate.data_prep.tables.chunk import BadRows, Chunk
+from gaiastate.data_prep.tables.reader import IN_MEMORY, TableSource, read_chunks
+from gaiastate.errors import InputError, notice
+from gaiastate.progress import say
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from astropy.table import Table
+
+__all__ = [
+    "SOURCE_ID_NAMES",
+    "SOURCE_ID_SPARE_BITS",
+    "STAR_COLUMNS",
+    "StarReader",
+    "look_up",
+    "read_star_chunks",
+    "read_stars",
+]
 
 SOURCE_ID_NAMES = ("Source", "gaia_source_id", "gaia_id", "gaia_dr3_source_id", "dr3_source_id", "GaiaDR3")
-SOURCE_ID_SPARE_BITS = 7  # the component number, zero for nearly every source
+STAR_COLUMNS = ("ra", "dec", *NUMBERS, "ref_epoch", MAG)
 
-_PARAMETERS = ("ra", "dec", "parallax", "pmra", "pmdec")
-_VIZIER = dict(zip(_PARAMETERS, ("RA", "DE", "Plx", "pmRA", "pmDE"), strict=True))
-_J2000 = {"ra": ("RAJ2000", "RA2000"), "dec": ("DEJ2000", "DECJ2000", "DEC2000")}
-_NUMBERS: dict[str, tuple[str, tuple[str, ...]]] = {  # unit, other names
-    "ra": ("deg", ("RA_ICRS", "RAdeg", "right_ascension", "alpha", *_J2000["ra"], "ra_hms")),
-    "dec": (
-        "deg",
-        (
-            "DE_ICRS",
-            "DEC_ICRS",
-            "DEdeg",
-            "decdeg",
-            "declination",
-            "decl",
-            "DE",
-            "delta",
-            *_J2000["dec"],
-            "dec_dms",
-        ),
-    ),
-    "parallax": ("mas", ("Plx", "plx_value")),
-    "pmra": ("mas/yr", ("pm_ra_cosdec",)),
-    "pmdec": ("mas/yr", ("pmDE",)),
-    "ra_error": ("mas", ("e_RA_ICRS",)),
-    "dec_error": ("mas", ("e_DE_ICRS",)),
-    "parallax_error": ("mas", ("e_Plx",)),
-    "pmra_error": ("mas/yr", ("e_pmRA",)),
-    "pmdec_error": ("mas/yr", ("e_pmDE",)),
-    **{
-        f"{a}_{b}_corr": ("", (f"{_VIZIER[a]}{_VIZIER[b]}cor",))
-        for i, a in enumerate(_PARAMETERS)
-        for b in _PARAMETERS[i + 1 :]
-    },
-    "ref_epoch": ("", ()),
-    "phot_g_mean_mag": ("", ("Gmag", "G", "mag", "magnitude")),
-}
-STAR_COLUMNS = tuple(_NUMBERS)
-_WANTED = {
-    "source_id": SOURCE_ID_NAMES,
-    "epoch": (),
-    "name": ("star", "star_name", "object", "target", "main_id", "designation", "DR3Name", "id"),
-} | {column: names for column, (_, names) in _NUMBERS.items()}
-
-_SEXAGESIMAL = (
-    r"^(?P<sign>[-+−–]?)\s*(?P<whole>\d{1,3})(?P<mark>\s*[:hHdD°º]\s*|\s+)(?P<minutes>\d{1,2}(?:[.,]\d*)?)"
-    r"(?:(?:\s*[:mM'′’]\s*|\s+)(?P<seconds>\d{1,2}(?:[.,]\d*)?))?\s*[smSM′″”’]*$"
-)
-_HOURS = {"h", "hr", "hour", "hours", "hourangle"}
-_SPELLINGS = {"degrees": "deg", "degree": "deg", "°": "deg", "radians": "rad", "mas/year": "mas/yr"}
+_MOST_LISTED = 20  # runs of skipped rows in a notice, unless the user has asked for the list
+_FAST = 100  # mas/yr: such a star moves 1.6" between J2000 and J2016
 
 
-def read_stars(source: TableSource) -> pd.DataFrame:
+def read_stars(source: TableSource) -> "pd.DataFrame":
     """A whole star list; see `read_star_chunks`."""
+    import pandas as pd
+
     stars = pd.concat(read_star_chunks(source), ignore_index=True)
     return stars.fillna({"name": ""}) if "name" in stars else stars
 
 
-def read_star_chunks(source: TableSource, *, catalogue: bool = False) -> Iterator[pd.DataFrame]:
-    """Yield a star list in order, at most about 100,000 rows at a time.
+def read_star_chunks(source: TableSource, *, catalogue: bool = False) -> Iterator["pd.DataFrame"]:
+    """Yield a star list, or a `StarList`, in order, at most about 100,000 rows at a time.
 
     Each frame has `source_id` (the row number, from 1, if the list has none), `name` if the list has names,
     and all of `STAR_COLUMNS` in the archive's units, NaN where not given.
 
     Args:
-        catalogue: The list gives positions for light curves: require `source_id`, and skip rows that lack
-            it or a position instead of refusing them.
+        catalogue: The list gives positions for light curves: require `source_id`, and skip rows that lack it.
     """
-    done, file = 0, source
-    for chunk in read_chunks(source, _WANTED):
-        file = chunk.file
-        chunk.require("a star list", ["ra"], ["dec"], *([["source_id"]] if catalogue else []))
-        if len(chunk):
-            stars = _stars(chunk, done, catalogue)
-            done += len(chunk)
-            yield stars
-    if not done:
-        raise InputError(f"{file}: lists no stars")
+    import pandas as pd
+
+    for values in StarReader(source, catalogue=catalogue):
+        labels = {name: values[name] for name in ("source_id", "name") if name in values}
+        count = len(values["ra"])
+        numbers = {name: values[name] if name in values else np.full(count, np.nan) for name in STAR_COLUMNS}
+        yield pd.DataFrame(labels | numbers, copy=False)
 
 
-def _stars(chunk: Chunk, done: int, catalogue: bool) -> pd.DataFrame:
-    labels: dict[str, np.ndarray] = {"source_id": np.arange(len(chunk)) + done + 1}
-    if "name" in chunk:
-        labels["name"] = chunk.text("name")
-    if "source_id" in chunk and not catalogue and _holds_names(chunk):
-        labels.setdefault("name", chunk.text("source_id"))
-    elif "source_id" in chunk:
-        labels["source_id"] = chunk.ids("source_id", SOURCE_ID_SPARE_BITS)
-    if "epoch" in chunk and "ref_epoch" not in chunk and _holds_years(chunk):
-        chunk = chunk.with_column("ref_epoch", chunk.columns["epoch"])
-    values = {column: _values(chunk, column) for column in _NUMBERS}
-    ra, dec = values["ra"], values["dec"]
-    chunk.refuse((ra < -180) | (ra > 360), "ra", "is outside 0 to 360 degrees")
-    chunk.refuse(np.abs(dec) > 90, "dec", "is outside -90 to 90 degrees; are ra and dec swapped?")
-    chunk.refuse(np.abs(values["ref_epoch"] - 2000) > 150, "ref_epoch", "is not a Julian year such as 2016.0")
-    values["ra"] = np.where(ra < 0, ra + 360, ra)
-    if "ref_epoch" not in chunk and _at_j2000(chunk):
-        values["ref_epoch"][:] = 2000.0
-    stars = pd.DataFrame(labels | values)
-    if catalogue:
-        return stars[np.isfinite(ra + dec) & (labels["source_id"] > 0)]
-    chunk.refuse(np.isnan(ra), "ra", "is missing")
-    chunk.refuse(np.isnan(dec), "dec", "is missing")
-    return stars
+def look_up(names: str | int | Sequence[str | int], **options: Any) -> "Table":
+    """Ask for stars over the network: Gaia ids of ESA's archive, and other names of CDS's Sesame.
+
+    Args:
+        names: One or more, such as "HD 12345" or "Gaia DR2 4472832130942575872". A bare id is DR3's.
+        options: `timeout` (seconds for each answer), `skip_bad`, `sesame_url` and `archive_url`, as for
+            `StarList`.
+
+    Returns:
+        A star list: `name`, ICRS `ra` and `dec` (degrees) at `ref_epoch` (Julian year), `parallax` (mas),
+        `pmra` and `pmdec` (mas/yr) and `phot_g_mean_mag`, NaN where unknown. `source_id` is the Gaia id if
+        one was asked for, or else the name's place, from 1.
+    """
+    from astropy.table import Table
+
+    from gaiastate.data_prep.readers.stars.resolvers import FOUND
+
+    given = [str(name) for name in ([names] if isinstance(names, str | int | np.integer) else names)]
+    parts = list(StarReader(StarList({"name": given}, look_up=True, **options), name="the look-up"))
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in ("source_id", "name", *FOUND)}
+    units = {"ra": "deg", "dec": "deg", "parallax": "mas", "pmra": "mas/yr", "pmdec": "mas/yr"}
+    return Table(columns | {"name": columns["name"].astype(str)}, units=units)
 
 
-def _holds_names(chunk: Chunk) -> bool:
-    if not chunk.is_text("source_id"):
-        return False
-    numeric = pc.match_substring_regex(
-        chunk.cells("source_id"), r"(?i)^(gaia[ _]*e?dr\d[ _]*|=\")?\d[\d\s.,e+']*$"
+@dataclass
+class _Progress:
+    """What has been seen of one table."""
+
+    layout: Layout
+    before: int
+    stars: int = 0
+    ra: tuple[float, float] = (np.inf, -np.inf)
+    dec: tuple[float, float] = (np.inf, -np.inf)
+    fastest: float = 0.0
+    last: tuple[Any, ...] = ()
+
+
+class StarReader:
+    """Iterates over a list in pieces: its columns by the archive's names, and `row`, their numbers from 1.
+
+    Args:
+        source: A file, a table or a `StarList`.
+        catalogue: See `read_star_chunks`.
+        unused: Columns that need not be read.
+        name: What messages call a table that is not in a file. Such a list gives no status line.
+
+    Attributes:
+        rows: How many rows there have been so far, skipped ones included.
+        accounts: How its tables have been read, each way once.
+    """
+
+    def __init__(
+        self, source: TableSource, *, catalogue: bool = False, unused: Collection[str] = (), name: str = ""
+    ) -> None:
+        self._options = source if isinstance(source, StarList) else StarList(source)
+        self._catalogue, self._name = catalogue, name
+        self._selector = StarSelector(self._options, catalogue, unused)
+        self._known: dict[str, dict[str, float]] = {}
+        self.rows = 0
+        self.accounts: list[str] = []
+
+    def __iter__(self) -> Iterator[Values]:
+        chunks = read_chunks(self._options.source, self._selector, self._name or IN_MEMORY)
+        pieces = ((chunk, self._selector.layout) for chunk in chunks)
+        seen, file, any_stars = None, "", False
+        for (chunk, layout), following in pairwise(chain(pieces, [None])):  # type: ignore[misc]
+            if seen is None or seen.layout is not layout:
+                seen, file = _Progress(layout, self.rows), chunk.file
+                self._introduce(layout)
+            values = self._stars(chunk, seen)
+            if following is None or following[1] is not layout:
+                _review(seen, file)
+            if len(values["ra"]):
+                any_stars = True
+                yield values
+        if not any_stars:
+            raise InputError(f"{file}: lists no stars{' that can be used' * bool(self.rows)}")
+
+    def _introduce(self, layout: Layout) -> None:
+        if (account := layout.account()) not in self.accounts:
+            self.accounts.append(account)
+            if not self._name:
+                say(f"Read {layout.header.file}: {account}")
+        if layout.transits:
+            notice(f"{layout.header.file}: lists transits, so each star is taken once")
+
+    def _stars(self, chunk: Chunk, seen: _Progress) -> Values:
+        layout, options = seen.layout, self._options
+        self.rows = max(self.rows, seen.before + max([0, *chunk.rows[-1:].tolist(), *chunk.faults]))
+        if chunk.faults:
+            self._skipped(chunk.file, sorted(chunk.faults), chunk.faults[min(chunk.faults)])
+        while True:
+            try:
+                values = read_values(chunk, layout, lenient=self._catalogue)
+                if options.look_up:
+                    from gaiastate.data_prep.readers.stars.resolvers import fill_in
+
+                    fill_in(chunk, layout, values, options, self._known, seen.before)
+                break
+            except BadRows as error:
+                if not options.skip_bad or error.bad is None:
+                    raise
+                self._skipped(chunk.file, chunk.rows[error.bad].tolist(), error.cause)
+                chunk = chunk.where(~error.bad)
+        values["row"] = chunk.rows + seen.before
+        keep = ~np.isnan(values["ra"])
+        self._skipped(chunk.file, chunk.rows[~keep].tolist(), "no position")
+        if "source_id" in chunk and (nameless := keep & (values["source_id"] == 0)).any():
+            if self._catalogue:
+                self._skipped(chunk.file, chunk.rows[nameless].tolist(), "no source_id")
+                keep &= ~nameless
+            elif chunk.cells("source_id").null_count:
+                notice(f"{chunk.file}: {_listed(chunk.rows[nameless].tolist())}: no id, so source_id is 0")
+        values = values if keep.all() else {name: column[keep] for name, column in values.items()}
+        if layout.transits:
+            values = _once_each(values, seen)
+            self.rows = seen.before + seen.stars + len(values["ra"])
+        values["source_id"] = values.get("source_id", values["row"])
+        _remember(values, seen)
+        return values
+
+    def _skipped(self, file: str, rows: list[int], cause: str) -> None:
+        if rows:
+            notice(f"{file}: skipped {_listed(rows, self._options.skip_bad)}: {cause}")
+
+
+def _listed(rows: list[int], whole: bool = False) -> str:
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+    shown = runs if whole else runs[:_MOST_LISTED]
+    text = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in shown)
+    more = sum(map(len, runs[len(shown) :]))
+    return f"row{'s' * (len(rows) > 1)} {text}{f' and {more:,} more' * bool(more)}"
+
+
+def _once_each(values: Values, seen: _Progress) -> Values:
+    """The first of each run of rows that are of the same star, numbered by star."""
+    stars = list(
+        zip(*(values[k].tolist() for k in ("source_id", "name", "ra", "dec") if k in values), strict=True)
     )
-    return not pc.all(numeric, min_count=0).as_py()
+    first = np.array([star != last for last, star in pairwise([seen.last, *stars])], bool)
+    seen.last = stars[-1] if stars else seen.last
+    values = {name: column[first] for name, column in values.items()}
+    return values | {"row": np.arange(first.sum()) + seen.before + seen.stars + 1}
 
 
-def _holds_years(chunk: Chunk) -> bool:
-    """Lists of variable stars also call the date of maximum light an epoch."""
-    years = pc.match_substring_regex(chunk.cells("epoch"), r"^[Jj]?(19|20)\d\d([.,]\d*)?$")
-    return bool(pc.all(years).as_py())
-
-
-def _at_j2000(chunk: Chunk) -> bool:
-    """Whether the positions come from columns such as RAJ2000, which catalogues give at that epoch."""
-    found = find_columns(chunk.header, {"used": ("ra", *_WANTED["ra"]), "j2000": _J2000["ra"]})
-    return found.get("j2000") == found["used"]
-
-
-def _values(chunk: Chunk, column: str) -> NDArray[np.float64]:
-    """A numeric column in the archive's unit."""
-    if column not in chunk:
-        return chunk.floats(column)
-    scale = _scale(chunk, column)
-    if column in ("ra", "dec") and chunk.is_text(column):
-        values = _angles(chunk, column, scale)
-    elif column == "ref_epoch" and chunk.is_text(column):
-        values = chunk.with_column(column, pc.utf8_ltrim(chunk.cells(column), "Jj")).floats(column)
-    else:
-        values = chunk.floats(column) * scale
-    chunk.refuse(np.isinf(values), column, "is infinite")
-    return values
-
-
-def _scale(chunk: Chunk, column: str) -> float:
-    """The factor from the unit that the table states to the archive's. Other remarks are ignored."""
-    unit, stated = _NUMBERS[column][0], chunk.units.get(column, "").strip().lower()
-    stated = _SPELLINGS.get(stated, stated)
-    if not unit or stated in ("", unit):
-        return 1.0
-    if stated in _HOURS and column == "ra":
-        return 15.0
-    from astropy import units
-
-    parsed = units.Unit(re.sub(r"\*\*", "", stated), parse_strict="silent")
-    return float(parsed.to(unit)) if parsed.is_equivalent(unit) else 1.0
-
-
-def _angles(chunk: Chunk, column: str, scale: float) -> NDArray[np.float64]:
-    """Degrees from text. A sexagesimal right ascension is in hours unless it is marked as degrees."""
-    try:
-        return chunk.columns[column].cast(pa.float64()).to_numpy(zero_copy_only=False) * scale
-    except pa.ArrowInvalid:
-        cells = chunk.cells(column)
-    parts = pc.extract_regex(cells, _SEXAGESIMAL)
-    sexagesimal = parts.is_valid().to_numpy(zero_copy_only=False)
-    decimal = pc.if_else(parts.is_valid(), None, pc.replace_substring_regex(cells, r"\s*(°|d|deg)$", ""))
-    values = chunk.with_column(column, decimal).floats(column) * scale
-    text = dict(zip((f.name for f in parts.type), parts.flatten(), strict=True))
-    whole, minutes, seconds = (
-        np.nan_to_num(chunk.with_column(column, pc.replace_substring(text[part], ",", ".")).floats(column))
-        for part in ("whole", "minutes", "seconds")
-    )
-    marks = {
-        name: pc.match_substring_regex(text[part], pattern).fill_null(False).to_numpy(zero_copy_only=False)
-        for name, part, pattern in (
-            ("minus", "sign", "[-−–]"),
-            ("deg", "mark", "[dD°º]"),
-            ("h", "mark", "[hH]"),
+def _remember(values: Values, seen: _Progress) -> None:
+    if count := len(values["ra"]):
+        seen.stars += count
+        seen.ra, seen.dec = (
+            (min(low, values[name].min()), max(high, values[name].max()))
+            for name, (low, high) in (("ra", seen.ra), ("dec", seen.dec))
         )
-    }
-    hours = sexagesimal & ~marks["deg"] if column == "ra" else marks["h"]
-    chunk.refuse((minutes >= 60) | (seconds > 60), column, "has 60 or more minutes or seconds")
-    chunk.refuse(hours & (column == "dec"), column, "is in hours; are ra and dec swapped?")
-    chunk.refuse(
-        hours & ((whole >= 24) | marks["minus"]), column, "is not 0 to 24 hours; are ra and dec swapped?"
-    )
-    angle = (whole + minutes / 60 + seconds / 3600) * np.where(hours, 15, 1) * np.where(marks["minus"], -1, 1)
-    return np.where(sexagesimal, angle, values)
+        undated = np.isnan(values["ref_epoch"]) & (values["source_id"] < LEAST_GAIA_ID)
+        for name in values.keys() & {"pmra", "pmdec"} if undated.any() else ():
+            seen.fastest = max(seen.fastest, np.fmax.reduce(np.abs(values[name][undated]), initial=0))
+
+
+def _review(seen: _Progress, file: str) -> None:
+    """Give notice of what only a whole table shows."""
+    sky = seen.layout.sky
+    if sky is None:
+        return
+    unlabelled = sky.lon.unit is None and sky.system.is_icrs and seen.stars >= 3
+    (least, most), (south, north) = seen.ra, seen.dec
+    if unlabelled and least + 2 < most <= 2 * np.pi and -1.571 < south < north - 0.5 < 1.071:
+        notice(
+            f"{file}: every ra and dec would fit radians. They are read as degrees; if they are radians, "
+            "give --unit ra=rad --unit dec=rad"
+        )
+    elif unlabelled and most <= 24 and north - south > 30:
+        notice(
+            f"{file}: every ra is under 24 while dec spans {north - south:.0f} degrees, as if ra were in "
+            "hours. It is read as degrees; if it is hours, give --unit ra=hours"
+        )
+    if seen.fastest > _FAST and file != "the position":
+        notice(
+            f"{file}: has proper motions up to {seen.fastest:.0f} mas/yr but states no epoch, so the "
+            "release's is assumed; give --epoch if the positions are for another, such as 2000"
+        )

@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from gaiastate.data_prep.tables.chunk import matches
 from gaiastate.data_prep.tables.header import Heading
 from gaiastate.data_prep.tables.parsing import parsing
+from gaiastate.data_prep.tables.words import inked
 from gaiastate.errors import InputError
 
 MAX_README_BYTES = 4 << 20
@@ -73,10 +74,10 @@ def ruled(file: str, rule: str) -> list[Span]:
 def aligned(header: str, rows: Sequence[str]) -> list[Span] | None:
     """The columns of padded text with no rule, if the blanks common to all its lines show them."""
     width = max(map(len, [header, *rows]))
-    filled = np.array([np.array(list(line.ljust(width))) != " " for line in [header, *rows]])
-    inked = "".join(np.where(filled.any(axis=0), "x", " "))
+    filled = np.array([np.array(list(inked(line).ljust(width))) != " " for line in [header, *rows]])
+    ink = "".join(np.where(filled.any(axis=0), "x", " "))
     spans = []
-    for group in re.finditer(r"x+(?: x+)*", inked):  # runs of ink with single blanks between
+    for group in re.finditer(r"x+(?: x+)*", ink):  # runs of ink with single blanks between
         runs = [
             (group.start() + run.start(), group.start() + run.end()) for run in re.finditer("x+", group[0])
         ]

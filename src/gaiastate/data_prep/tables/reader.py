@@ -18,7 +18,8 @@ import pyarrow.compute as pc
 
 from gaiastate.data_prep.tables.binary import fits_tables, parquet_tables, votable_tables
 from gaiastate.data_prep.tables.chunk import Chunk, Wanted, unit_in_name
-from gaiastate.data_prep.tables.containers import list_files, reading, unpack
+from gaiastate.data_prep.tables.containers import reading, unpack
+from gaiastate.data_prep.tables.folders import list_files
 from gaiastate.data_prep.tables.header import Batch, RawTable, Selector, numbered
 from gaiastate.data_prep.tables.memory import memory_table
 from gaiastate.data_prep.tables.text import text_tables

@@ -22,9 +22,13 @@ _UNIT = re.compile(
     r"(?i)[(\[\"]*(deg(ree)?s?|°|rad(ians?)?|mas(\W+(yr|a)\S*)?|arcsec|d|days?|mag|rev|h|hrs?|hours?|hourangle|"
     r"h+[: ]?m+[: ]?s+[.s]*|[+-]?d+[: ]?m+[: ]?s+[.s]*|[JB](19|20)\d\d\S*|icrs|fk[45])([ ,].*)?[)\]\"]*"
 )
-_TYPE = re.compile(r"(?i)|(u?int|float|str|bytes)\d*|string|double|long|bool(ean)?|char|object|date|ra|dec")
+_TYPE = re.compile(
+    r"(?i)|(u?int|float|str|bytes)\d*|string|double|long|bool(ean)?|char|object|date|ra|dec"
+    r"|(?-i:\d*[SN])"
+)
 _NUMBER = re.compile(r"[-+−.]?\d")
 _KEYWORD = re.compile(r"[#\s\\]*([A-Za-z][\w -]{0,30}?)\s*[=:]\s*['\"]?([^'\"]*?)['\"]?[\s,;]*")
+_REMARK = re.compile(r"#\s*(\w+\s?[:=]|(Table|Column|INFO|Coosys)\t|COLUMN )")
 _VIZIER_COLUMN = re.compile(r"#Column\t(?P<name>[^\t]+)\t\S*\t(?P<text>[^\t]*)(\t\[ucd=(?P<ucd>.*)\])?.*")
 _IPAC_COLUMN = re.compile(r"# COLUMN (?P<name>\S+):\s*(?P<text>.*?)\s*(\[(?P<unit>[^\[\]]*)\])?[\s,]*")
 _SEXTRACTOR_COLUMN = re.compile(r"# +\d+ [A-Z][A-Z0-9_]*( .*)?")
@@ -81,7 +85,7 @@ def _best_line(
     later = filled[: filled.index(candidates[-1])] if candidates else []
     comments += [i for i in later if i > plain[0] and lines[i].startswith("#")][:MAX_TITLE_LINES]
     best: tuple[tuple[int, ...], int, str] = ((-1,), filled[0], ",")
-    for index in sorted({*candidates, *comments}):
+    for index in sorted({*candidates, *(i for i in comments if not _REMARK.match(lines[i]))}):
         if best[0][0] >= 2 and best[0][1] and index > best[1] + 4 and best[2] in lines[index]:
             break
         line, commented = lines[index][:100_000].lstrip("#"), lines[index].startswith("#")
@@ -95,7 +99,9 @@ def _best_line(
             if delimiter == " " and not even and (len(below) < 2 or selector.score(below) >= 2):
                 score = 0  # a title
             over_numbers = any(map(_NUMBER.match, below)) and not any(map(_NUMBER.match, names))
-            rank = (score, even, delimiter != " ", not commented if score else over_numbers, not commented)
+            units = not score and all(_UNIT.fullmatch(name) for name in names if name)
+            preferred = not commented if score else over_numbers
+            rank = (score, even and not units, delimiter != " ", preferred, not commented)
             if names and rank > best[0]:
                 best = (rank, index, delimiter)
     return best[0][0], best[1], best[2]
@@ -178,7 +184,11 @@ def _padded(top: str, width: int, rows: Sequence[str]) -> list[Span] | None:
     cells = [_cells(row, spans) for row in rows]
     if fit:
         same = all([bool(cell) for cell in row] == [True] * width for row in cells)
-        return None if same or any("  " in cell for row in cells for cell in row) else spans
+        return (
+            None
+            if same or len(spans) != width or any("  " in cell for row in cells for cell in row)
+            else spans
+        )
     return spans
 
 

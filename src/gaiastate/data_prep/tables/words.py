@@ -51,6 +51,14 @@ def named_words(line: str) -> list[str]:
     return [" ".join(words[:first]), *words[first:]] if first >= 0 else words
 
 
+def inked(line: str) -> str:
+    """The line with the blanks filled that lie inside a sexagesimal angle, or in or before a bracket."""
+    if found := _SPACED_ANGLES.search(line):
+        for start, end in ((found.start(1), found.end(3)), (found.start(4), found.end(7))):
+            line = line[:start] + "x" * (end - start) + line[end:]
+    return re.sub(r"(?<=\S) ?[(\[][^()\[\]]*[)\]]", lambda bracket: "x" * len(bracket[0]), line)
+
+
 def _with_angles_joined(line: str) -> list[str]:
     return split(_SPACED_ANGLES.sub(r"\1:\2:\3 \4\5:\6:\7", line.replace("\t", " "), count=1), " ")
 
