@@ -2,10 +2,12 @@
 
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 
 import numpy as np
+from checks import check
 from peers import peer_python, run_json, run_peer
 
 import gaiastate
@@ -24,26 +26,29 @@ law.query(10.0, 20.0)
 """
 PEER_RATES = f"""
 import time, numpy as np
-rates = []
-for law.gaps in (law.gaps, np.empty((0, 2))):
-    begun = time.perf_counter()
+law.gaps, times = np.empty((0, 2)), []
+for _ in range(2):
+    begun = np.array([time.perf_counter(), time.process_time()])
     for ra, dec in np.load("stars.npy").T[:{N_PEER}]:
         law.query(ra, dec)
-    rates.append({N_PEER} / (time.perf_counter() - begun))
-print(json.dumps(rates))
+    times.append([time.perf_counter(), time.process_time()] - begun)
+print(json.dumps(list({N_PEER} / np.min(times, axis=0))))
 """
 OUR_START = "import gaiastate; gaiastate.predict(10.0, 20.0, mag=17)"
-OUR_STREAM = "import gaiastate; gaiastate.write_table(gaiastate.Predictor().chunks('{}'), 'out.parquet')"
+OUR_STREAM = """
+import gaiastate
+gaiastate.write_table(gaiastate.Predictor().chunks("in.parquet", table="{}"), "out.parquet")
+"""
 
 
 def timed(work, repeats=1):
-    """The least time, and the last result."""
+    """The least seconds by the clock and of this process's CPU, and the last result."""
     times = []
     for _ in range(repeats):
-        begun = perf_counter()
+        begun = np.array([perf_counter(), process_time()])
         result = work()
-        times.append(perf_counter() - begun)
-    return min(times), result
+        times.append([perf_counter(), process_time()] - begun)
+    return np.min(times, axis=0), result
 
 
 def random_stars(count):
@@ -61,29 +66,29 @@ def main(folder):
     peer_python()
     ra, dec, mag = random_stars(N_STARS)
     np.save(folder / "stars.npy", [ra, dec])
-    gaiastate.export(None, folder / "dr3_nominal.pkl", "pointing")
-    with_gaps, without = run_peer(PEER_START + PEER_RATES, folder)  # also fills its cache of trees
-    ours = N_STARS / timed(lambda: len(gaiastate.predict(ra, dec, mag=mag)), 3)[0]
-    print(f"stars a second: ours {ours:,.0f}; gaiaunlimited {with_gaps:,.0f}, or {without:,.0f} with no gaps")
-    print(f"  ratio {ours / with_gaps:.0f} ({ours / without:.0f})")
+    gaiastate.export(None, folder / "dr3_nominal.pkl", "pointing", pointing="commanded")
+    theirs = np.array(run_peer(PEER_START + PEER_RATES, folder))  # also fills its cache of trees
+    print("Stars a second by the clock, and for each CPU second. Neither side uses a gap list for times.")
+    print(f"  gaiaunlimited: {theirs[0]:,.0f}, {theirs[1]:,.0f}")
+    predictor, results = gaiastate.Predictor(), []
+    for table, count, least in (("transits", N_STARS, 45), ("catalogue", 20_000, 5), ("counts", 3000, 0)):
+        work = partial(getattr(predictor, table), ra[:count], dec[:count], mag=mag[:count])
+        ours = count / timed(work, 3)[0]
+        print(f"  {table}: {ours[0]:,.0f}, {ours[1]:,.0f}; ratio by CPU {ours[1] / theirs[1]:.1f}")
+        results += [check("  ratio by the clock", ours[0] / theirs[0], least, np.inf)] if least else []
 
-    their_wait, their_peak = timed(lambda: run_peer(PEER_START + PEAK, folder), 2)
-    our_wait, our_peak = timed(lambda: run_json(sys.executable, OUR_START + PEAK, folder), 4)
-    print(f"first answer: ours {our_wait:.2f} s, {our_peak / 1e3:.0f} MB;", end=" ")
-    print(f"gaiaunlimited {their_wait:.2f} s, {their_peak / 1e3:.0f} MB\n  ratio {their_wait / our_wait:.1f}")
+    (their_wait, _), their_peak = timed(lambda: run_peer(PEER_START + PEAK, folder))
+    (our_wait, _), our_peak = timed(lambda: run_json(sys.executable, OUR_START + PEAK, folder), 3)
+    print(f"First answer: ours {our_wait:.2f} s; gaiaunlimited {their_wait:.2f} s, {their_peak / 1e3:.0f} MB")
+    results += [check("ratio", their_wait / our_wait, 5, np.inf), check("our MB", our_peak / 1e3, 0, 500)]
 
-    seconds, _ = timed(lambda: gaiastate.Predictor().counts(ra[:20_000], dec[:20_000], mag=mag[:20_000]))
-    print(f"counts with intervals: {20_000 / seconds:,.0f} stars a second")
-    for count in (N_STREAMED // 4, N_STREAMED):
-        pd.DataFrame(dict(zip(("ra", "dec", "mag"), random_stars(count), strict=True))).to_parquet(
-            folder / "in.parquet"
-        )
-        seconds, peak = timed(
-            lambda: run_json(sys.executable, OUR_STREAM.format("in.parquet") + PEAK, folder)
-        )
-        print(f"{count:,} stars, file to file: {seconds:.0f} s, {peak / 1e3:.0f} MB")
-    met = ours >= 30 * with_gaps and their_wait >= 5 * our_wait and our_peak < 500e3
-    return 0 if met else "MISS: wanted 30 times the rate, and a first answer 5 times sooner in under 500 MB"
+    stars = dict(zip(("ra", "dec", "mag"), random_stars(N_STREAMED), strict=True))
+    pd.DataFrame(stars).to_parquet(folder / "in.parquet")
+    for table in ("transits", "catalogue"):
+        (seconds, _), peak = timed(partial(run_json, sys.executable, OUR_STREAM.format(table) + PEAK, folder))
+        print(f"{table} of {N_STREAMED:,} stars, file to file: {seconds:.0f} s")
+        results.append(check("MB", peak / 1e3, 0, 1000))
+    return 0 if all(results) else "MISS"
 
 
 if __name__ == "__main__":

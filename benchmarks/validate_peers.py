@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from checks import check
 from peers import run_peer
 
 import gaiastate
@@ -40,12 +41,6 @@ print(json.dumps([found and [field.tolist() for field in found] for found in res
 """
 
 
-def check(label, value, low, high, style=".4g"):
-    passed = low <= value <= high
-    print(f"  {label}: {value:{style}}{'' if passed else f'   MISS: not in {low} to {high}'}")
-    return passed
-
-
 def listing():
     s5_hvs1 = Source("22h54m51.68s", "-51d11m44.19s", photometry={"gaia_g": 16.02}, frame="icrs")
     (ours,), (fractions,) = times.dr2_sl(version="cog")(s5_hvs1, return_fractions=True, fov=1)
@@ -74,7 +69,7 @@ def pairs(theirs, ours):
 
 
 def against_scanninglaw(folder, ra, dec):
-    gaiastate.export(None, folder / "law.csv", "pointing", start=START, end=END)
+    gaiastate.export(None, folder / "law.csv", "pointing", start=START, end=END, pointing="commanded")
     gaiastate.export(None, folder / "fractions.h5", "scanninglaw")
     theirs = run_peer(SCANNINGLAW, folder)
     stars = Source(ra, dec, unit="deg", photometry={"gaia_g": MAG})
@@ -114,7 +109,7 @@ def against_gaiaunlimited(folder, ra, dec):
 
     A star enters that circle 30.1 s before the centre, or 17.3 s at the far edge, 0.411° across scan.
     """
-    gaiastate.export(None, folder / "dr3_nominal.pkl", "pointing", start=START, end=END)
+    gaiastate.export(None, folder / "dr3_nominal.pkl", "pointing", start=START, end=END, pointing="commanded")
     theirs = run_peer(GAIAUNLIMITED, folder)
     ours = gaiastate.predict(ra, dec, geometry="nominal").to_pandas()
     ours = ours[ours["t_gaia"].between(START, END)]

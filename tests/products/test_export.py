@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from gaiastate import InputError, export, predict
 from gaiastate.fits.fit import open_state
 from gaiastate.products.chances import as_flags
-from gaiastate.products.export import mean_survival
+from gaiastate.products.curves import mean_survival
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import MEASURED
 from gaiastate.spacecraft.transits import find_transits
@@ -59,8 +59,8 @@ def test_the_papers_layout_read_as_scanninglaw_reads_it(toy_run, tmp_path, sky):
     table = predict(*sky, mag=17.5, run=toy_run)
     table = table[table["p_observing"] != 0.5]
     theirs = read(table["t_gaia"].value + 30 / 86400)
-    assert_array_equal(np.isnan(theirs), np.isnan(table["p_detect"]))
-    assert np.nanmean(theirs) == pytest.approx(np.nanmean(table["p_detect"]), abs=0.01)
+    assert_array_equal(np.isnan(theirs), table["basis"] == "forecast")
+    assert np.nanmean(theirs) == pytest.approx(table["p_detect"][table["basis"] == "fit"].mean(), abs=0.01)
 
 
 def test_the_exported_efficiency_averages_the_crowding_of_real_transits(toy_run, sky):

@@ -16,6 +16,7 @@ from gaiastate import ConvergenceWarning, InputError, Predictor, predict
 from gaiastate.fits.state import Intervals
 from gaiastate.products.provenance import SHIPPED_FILE
 from gaiastate.spacecraft.clocks import t_to_rev
+from gaiastate.spacecraft.focal_plane import MEASURED
 
 RA, DEC = 15 * (22 + 54 / 60 + 51.68 / 3600), -(51 + 11 / 60 + 44.19 / 3600)
 
@@ -97,15 +98,16 @@ def test_probabilities_follow_the_fit(toy_run, sky):
     observing *= ~(t.between(2100, 2150) & (rows["ccd_row"] == 3))
     efficiency = ndtr(2 - 1 / 6 + np.linspace(-1, 1, 40)).mean()
     assert_allclose(rows["p_detect"][inside], (observing * rows["on_ccd"] * efficiency)[inside], atol=2e-3)
-    assert_allclose(rows["p_observing"], observing.where(inside))
+    assert_allclose(rows["p_observing"][inside], observing[inside])
     assert_array_equal(rows["gap"] == "fitted", observing == 0)
-    assert_array_equal(rows["basis"], np.where(inside, "fit", "no fit"))
-    assert rows.loc[~inside, ["p_detect", "p_detect_low", "p_detect_high"]].isna().all(axis=None)
+    assert_array_equal(rows["basis"], np.where(inside, "fit", "forecast"))
+    assert rows["p_detect"][~inside].mean() == pytest.approx(rows["p_detect"][inside].mean(), abs=0.03)
     assert (rows["p_detect_low"][observing == 0.5] == 0).all()
 
 
 def test_draws_are_joint_and_match_the_summary(toy_run, sky):
     table = predict(*sky, mag=17.5, run=toy_run, draws=True)
+    table = table[table["basis"] == "fit"]
     assert_allclose(table["p_draw"].mean(axis=1), table["p_detect"], atol=5e-3)
     interval = np.quantile(table["p_draw"], [0.05, 0.95], axis=1)
     assert_allclose(interval, [table["p_detect_low"], table["p_detect_high"]], atol=0.04)
@@ -155,14 +157,15 @@ def test_a_users_gap_list_counts_beyond_the_fit(tmp_path, sky):
     table = predict(*sky, mag=15, release="mission", gaps=tmp_path / "mine.csv")
     late = table[table["t_gaia"] > 2705]
     listed = (late["t_gaia"] > 4000) & (late["t_gaia"] < 4100) & (late["fov"] == 1)
-    assert_array_equal(late["p_detect"], np.where(listed, 0, np.nan))
+    assert_array_equal(late["basis"].astype(str), np.where(listed, "gap list", "forecast"))
+    assert late["p_detect"][listed].max() == 0 < 0.7 < late["p_detect"][~listed].mean()
     assert set(late["gap"][listed]) == {"Störung"}
     assert table["t_gaia"].max() > 5400
 
 
 def test_a_runs_attitude_and_a_pointing_file_are_used(make_run, sky, tmp_path):
     run = make_run(turn=60.0)
-    plain, turned = predict(*sky), predict(*sky, run=run)
+    plain, turned = predict(*sky, pointing="commanded"), predict(*sky, run=run)
     moved = (plain["t_gaia"] > 1950) & (plain["t_gaia"] < 1990)
     assert_allclose((turned["t_gaia"] - plain["t_gaia"]).value * 86400, -1.0 * moved, atol=0.01)
     assert turned.meta["pointing"] == "attitude-guided-posterior"
@@ -171,6 +174,29 @@ def test_a_runs_attitude_and_a_pointing_file_are_used(make_run, sky, tmp_path):
     expected = turned[(turned["t_gaia"] > 1951) & (turned["t_gaia"] < 1961)]
     assert_allclose(from_file["t_gaia"], expected["t_gaia"], rtol=0, atol=1e-7)
     assert_allclose(from_file["zeta"], expected["zeta"], atol=0.1)
+
+
+def test_the_inferred_attitude_is_the_default_but_for_gosts_geometry():
+    options = ({}, {"pointing": "commanded"}, {"geometry": "nominal"})
+    inferred, commanded, nominal = tables = [predict(RA, DEC, **chosen) for chosen in options]
+    assert [table.meta["pointing"] for table in tables] == ["inferred", "commanded", "commanded"]
+    assert 0.5 < np.std(inferred["zeta"] - commanded["zeta"]) < 5
+    assert np.isin(nominal["zeta"], commanded["zeta"]).mean() > 0.9
+
+
+def test_position_errors_blur_the_edges_as_moving_the_star_does(toy_run, sky):
+    plain = predict(*sky, mag=15, run=toy_run)
+    near = (plain["basis"] == "fit") & (plain["p_observing"] == 1) & ~plain["on_ccd"]
+    near &= abs(MEASURED.locate(plain["fov"], plain["zeta"])[1]) < 175
+    ra, dec, t = plain[near][0]["ra", "dec", "t_gaia"]
+    star = {"ra": [ra], "dec": [dec], "ra_error": [2400.0], "dec_error": [1200.0]}
+    east, north = np.random.default_rng(0).normal(size=(2, 2000)) / 3600
+    moved = predict(ra + 2.4 * east / np.cos(np.radians(dec)), dec + 1.2 * north, mag=15, run=toy_run)
+    blurred, moved = (
+        rows["p_detect"][abs(rows["t_gaia"] - t) < 0.01]
+        for rows in (predict(star, mag=15, run=toy_run), moved)
+    )
+    assert plain[near][0]["p_detect"] < 0.01 < 0.1 < blurred[0] == pytest.approx(moved.mean(), abs=0.04)
 
 
 def test_an_attitude_alone_gives_no_probabilities(make_run):

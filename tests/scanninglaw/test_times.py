@@ -4,7 +4,8 @@ from astropy.coordinates import SkyCoord
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gaiastate.scanninglaw.times as times
-from gaiastate import predict
+from gaiastate import Predictor, predict
+from gaiastate.scanninglaw.asf import asf
 from gaiastate.scanninglaw.source import Source
 
 
@@ -35,6 +36,23 @@ def test_arrays_keep_their_shape_and_the_conventions():
         assert_allclose((np.array(t)[same] - rows["t_gaia"].value) * 86400, 30.02, atol=0.01)
         assert_allclose(np.array(found["acoffset"][field][1, 2])[same], rows["zeta"].value / -3600)
         assert_array_equal(found["fractions"][field][1, 2][same], rows["p_detect"])
+
+
+def test_the_cog_versions_use_the_inferred_attitude():
+    found = times.Times(version="cog")(SkyCoord(10, 20, unit="deg"), return_acoffset=True, fov=1)
+    ours = predict(10, 20, release="dr2", pointing="inferred")["zeta"].value
+    assert np.median(np.abs(np.subtract.outer(-3600 * found["acoffset"][0][0], ours)).min(axis=1)) < 1e-6
+
+
+def test_the_astrometric_spread_function_has_the_catalogues_errors():
+    ra, mag = np.arange(6.0).reshape(2, 3) * 50, np.arange(14.0, 20).reshape(2, 3)
+    covariance = asf()(Source(ra, ra / 5, unit="deg", photometry={"gaia_g": mag}))
+    row = Predictor(release="dr2").catalogue(250, 50, mag=19)[0]
+    one = asf()(Source(250, 50, unit="deg", photometry={"gaia_g": 19}))
+    assert (covariance.shape, one.shape) == ((5, 5, 2, 3), (5, 5))
+    assert_allclose(covariance[..., 1, 2], one, rtol=1e-5)
+    assert_allclose(one[3, 1], row["dec_pmra_corr"] * row["dec_error"] * row["pmra_error"], rtol=1e-5)
+    assert np.linalg.eigvalsh(one).min() > 0
 
 
 def test_options():

@@ -18,15 +18,31 @@ def export(
         ),
     ],
     run: Annotated[
-        Path | None, typer.Argument(help="A run folder; without one, the shipped fit and the commanded law.")
+        Path | None, typer.Argument(help="A run folder; without one, the shipped fit and attitude.")
     ] = None,
     model: Annotated[str | None, typer.Option(help="Which of the run's fits; by default the best.")] = None,
     start: Annotated[float | None, typer.Option(help=f"The first time. {_TIME}")] = None,
     end: Annotated[float | None, typer.Option(help=f"The last time. {_TIME}")] = None,
     step: Annotated[float, typer.Option(help="Seconds between the rows of a pointing file.")] = 10.0,
+    calibration: Annotated[
+        str | None, typer.Option(help="shipped (the default without RUN), none, or a file from calibrate.")
+    ] = None,
+    pointing: Annotated[
+        str | None, typer.Option(help="With --format pointing: commanded, or inferred (the shipped one).")
+    ] = None,
 ) -> None:
     """Write the efficiency or the attitude for other programs."""
     from gaiastate.products.export import export
 
-    export(run, output, format, model=model, start=start, end=end, step_seconds=step)
+    export(
+        run,
+        output,
+        format,
+        model=model,
+        start=start,
+        end=end,
+        step_seconds=step,
+        calibration=calibration,
+        pointing=pointing,
+    )
     print(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB)")

@@ -5,6 +5,8 @@ from typing import Any
 
 from astropy.table import Column, Table
 
+from gaiastate.models.catalogue.row import COUNTS
+from gaiastate.models.catalogue.scans import CORRELATIONS, ERRORS
 from gaiastate.products.positions import Columns
 
 _COLUMNS: dict[str, tuple[str | None, str]] = {
@@ -26,8 +28,8 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "p_detect_low": (None, "its 5% quantile"),
     "p_detect_high": (None, "its 95% quantile"),
     "p_observing": (None, "probability that no gap and no outage of the row covers the transit"),
-    "basis": (None, "of p_detect: fit, proxy or gap list; or why it is unknown: no mag, bad mag or no fit"),
-    "gap": (None, "the listed gap's description, or 'fitted' where p_observing < 0.5"),
+    "basis": (None, "of p_detect: fit, proxy, forecast or gap list; if unknown: no mag, bad mag or no fit"),
+    "gap": (None, "the listed gap's description, or 'fitted' or 'Science Alerts' where p_observing < 0.5"),
     "p_draw": (None, "joint posterior draws of p_detect"),
     "mag": ("mag", "G"),
     "n_transits": (None, "crossings of the focal plane, dead strips and gaps included"),
@@ -43,6 +45,20 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "p_at_least_low": (None, "its 5% quantile"),
     "p_at_least_high": (None, "its 95% quantile"),
     "at_least": (None, "the threshold of p_at_least"),
+    "p_at_least_draw": (None, "its joint posterior draws"),
+    "density": (None, "log10 of the number of DR3 sources to G = 19 per square degree"),
+    "extrapolated": (None, "true where the calibration had under five rows of this magnitude and density"),
+    **{name: (None, "its mean, given that the star is published with this quantity") for name in COUNTS},
+    **{name: ("mas / yr" if "pm" in name else "mas", "of a five-parameter solution") for name in ERRORS},
+    **dict.fromkeys(CORRELATIONS, (None, "of a five-parameter solution")),
+    "p_published": (None, "probability that a star of this G and place is in gaia_source"),
+    "p_parallax": (None, "probability that it is there with a parallax"),
+    **{
+        f"{name}_{end}": (None, f"its {level}% quantile")
+        for name in (*COUNTS, "p_published", "p_parallax")
+        for end, level in (("low", 5), ("high", 95))
+    },
+    **dict.fromkeys(("p_published_draw", "p_parallax_draw"), (None, "its joint posterior draws")),
     "healpix": (None, "nested ICRS pixel; the other columns are for its centre"),
     "mag_bin": (None, "magnitude bin, from 0"),
     "g_low": ("mag", "the bin is g_low < G <= g_high"),

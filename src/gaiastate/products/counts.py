@@ -2,7 +2,8 @@
 
 Given one joint draw of Gaia's state, a star's transits are independent, so their number N follows the
 Poisson-binomial law. Its mean over the draws is the predictive distribution, and its spread over the draws
-gives the interval of P(N >= k). Transits whose probability is unknown are left out, and counted.
+gives the interval of P(N >= k). With a calibration, the star's own share is summed out within each draw.
+Transits whose probability is unknown are left out, and counted.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from gaiastate.models.catalogue.laws import thin_tails
 from gaiastate.products.positions import Columns
 
 _INTERVAL = (0.05, 0.95)
@@ -31,17 +33,23 @@ class Tails(NamedTuple):
     silent: np.ndarray
 
 
-def count_tails(draws: np.ndarray, star: np.ndarray, n_stars: int) -> Tails:
-    """From draws (transit, draw) of the probabilities of transits that are in order of `star`."""
+def count_tails(draws: np.ndarray, star: np.ndarray, n_stars: int, shares: np.ndarray | None = None) -> Tails:
+    """From draws (transit, draw) of the probabilities of transits that are in order of `star`.
+
+    Args:
+        shares: The weights (star, draw, node) of a share that multiplies all of a star's probabilities.
+    """
     known = ~np.isnan(draws[:, 0])
     n_unknown = np.bincount(star[~known], minlength=n_stars)
     first = np.append(0, np.cumsum(np.bincount(star[known], minlength=n_stars) + 1))
     at_least = _tails(np.ascontiguousarray(draws[known], dtype=np.float32), first)
+    if shares is not None:
+        thin_tails(at_least, first, shares)
     possible = np.bincount(star[draws.max(axis=1) > 0], minlength=n_stars) > 0
     return Tails(first, at_least, n_unknown, (n_unknown > 0) & ~possible)
 
 
-def count_summary(tails: Tails, k: int) -> Columns:
+def count_summary(tails: Tails, k: int, draws: bool = False) -> Columns:
     """A row for each star: the mean, sd, median and 90% interval of N, and P(N >= k) with its interval."""
     starts, sizes = tails.first[:-1], np.diff(tails.first)
     tail = tails.at_least.mean(axis=1, dtype=float)
@@ -55,7 +63,7 @@ def count_summary(tails: Tails, k: int) -> Columns:
     for name, level in (("n_low", _INTERVAL[0]), ("n_median", 0.5), ("n_high", _INTERVAL[1])):
         columns[name] = total(tail > 1 - level)
     rows = tails.at_least[starts + np.minimum(k, sizes - 1)] * (k < sizes)[:, None]
-    columns |= _with_interval(rows)
+    columns |= _with_interval(rows) | ({"p_at_least_draw": rows.astype(np.float32)} if draws else {})
     return {"n_unknown": tails.n_unknown} | _blanked(columns, tails.silent)
 
 
@@ -75,7 +83,7 @@ def _with_interval(draws: np.ndarray) -> Columns:
 
 
 def _blanked(columns: Columns, silent: np.ndarray) -> Columns:
-    return {name: np.where(silent, np.nan, values) for name, values in columns.items()}
+    return {name: np.where(silent, np.nan, values.T).T for name, values in columns.items()}
 
 
 @njit(cache=True, nogil=True)

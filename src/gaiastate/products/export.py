@@ -1,8 +1,4 @@
-"""A fit or an attitude in the forms that other programs read.
-
-The exported efficiency is the paper's: a share of all crossings of the focal plane. It is the fitted curve
-times the mean of the focal-plane profile, dead strips and crowding included.
-"""
+"""A fit or an attitude in the forms that other programs read."""
 
 import io
 import tempfile
@@ -13,21 +9,29 @@ from typing import Any
 import h5py
 import numpy as np
 from astropy.table import Table
-from scipy.special import ndtr, ndtri
 
 from gaiastate.data_prep.magnitude_bins import BIN_EDGES, N_BINS
 from gaiastate.errors import InputError
+from gaiastate.fits.catalogue.calibration import Calibration
 from gaiastate.fits.state import State
-from gaiastate.models.flags import N_ROWS, Flags, site_index
-from gaiastate.models.focal_plane.crowding import crowding_class
+from gaiastate.models.flags import N_ROWS
 from gaiastate.models.gaps.scopes import SCOPES
 from gaiastate.products.columns import describe_column, labelled_table
-from gaiastate.products.provenance import TIME_SCALE, fit_record, load_fit, product_record
+from gaiastate.products.curves import Curves
+from gaiastate.products.provenance import (
+    TIME_SCALE,
+    calibration_record,
+    fit_record,
+    load_calibration,
+    load_fit,
+    product_record,
+)
+from gaiastate.products.setting import open_pointing
 from gaiastate.products.writers import write_table
 from gaiastate.progress import progress_bar, say
 from gaiastate.spacecraft.clocks import DAY
-from gaiastate.spacecraft.focal_plane import FIELD_CENTRE_LAG, FIELD_HALF_WIDTH, MEASURED
-from gaiastate.spacecraft.pointing import Pointing, commanded
+from gaiastate.spacecraft.focal_plane import FIELD_CENTRE_LAG
+from gaiastate.spacecraft.pointing import Pointing
 from gaiastate.spacecraft.releases import get_release
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
 from gaiastate.storage.atomic import atomic_path
@@ -52,8 +56,10 @@ def export(
     start: float | None = None,
     end: float | None = None,
     step_seconds: float = 10.0,
+    calibration: str | Path | None = None,
+    pointing: str | None = None,
 ) -> None:
-    """Write a run's fit or attitude; with `run=None`, the shipped DR3 fit or the commanded law.
+    """Write a run's fit or attitude; with `run=None`, the shipped DR3 fit or inferred attitude.
 
     Args:
         format: "ecsv" (efficiency with quantiles), "netcdf" (its joint draws), "scanninglaw" (the paper's
@@ -61,15 +67,20 @@ def export(
         model: Which of the run's fits. By default the best.
         start, end: Times at Gaia, in days. By default the fit's span, or for a pointing the release's.
         step_seconds: Between the rows of a pointing file.
+        calibration: As for `Predictor`.
+        pointing: "commanded" or "inferred" (the shipped attitude), to write that in place of the default.
     """
     kind = format.strip().lower()
     if kind not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
     protect_runs(path)
     if kind == "pointing":
-        _pointing(run, Path(path), start, end, step_seconds)
+        _pointing(run, pointing, Path(path), start, end, step_seconds)
         return
+    if pointing is not None:
+        raise InputError(f"{path}: a pointing can be chosen only for the format pointing, not for {kind}")
     state = load_fit(run, model)
+    applied = load_calibration(calibration, run, state, state.attrs["release"])
     span = (
         state.start if start is None else max(start, state.start),
         state.end if end is None else min(end, state.end),
@@ -78,31 +89,25 @@ def export(
     cells = np.flatnonzero((times + half > span[0]) & (times - half <= span[1]))
     if not span[0] <= span[1]:
         raise InputError(f"{path}: the fit covers only t = {state.start:.2f} to {state.end:.2f} days")
-    if not state.constrained.any():
+    if not Curves(state, applied, cells[:1]).bins:
         raise InputError(f"{path}: the fit had too few transits to constrain any magnitude bin")
-    meta = product_record() | fit_record(state, run) | {"cell_days": state.cell_days}
+    meta = (
+        product_record()
+        | fit_record(state, run)
+        | calibration_record(applied)
+        | {"cell_days": state.cell_days}
+    )
     with progress_bar(f"Writing {Path(path).name}"):
         if kind == "ecsv":
-            write_table(_quantile_tables(state, cells, meta), path, "ecsv")
+            write_table(_quantile_tables(state, applied, cells, meta), path, "ecsv")
             return
-        content = _netcdf(state, cells, meta) if kind == "netcdf" else _paper_layout(state, cells, span, meta)
+        content = (
+            _netcdf(state, applied, cells, meta)
+            if kind == "netcdf"
+            else _paper_layout(state, applied, cells, span, meta)
+        )
         with atomic_path(path) as temporary:
             temporary.write_bytes(content)
-
-
-def mean_survival(state: State, cells: np.ndarray) -> np.ndarray:
-    """(cell, bin), the profile averaged across both fields, and its crowding factor through each cell."""
-    crowding, uncrowded = state.profile.crowding, state.profile._replace(crowding=np.ones((1, N_BINS)))
-    moments = state.cell_times[cells] + state.cell_days * (np.arange(10)[:, None] - 4.5) / 10
-    factor = sum(crowding[crowding_class(t)] for t in moments) / len(moments)
-    across = np.linspace(-FIELD_HALF_WIDTH, FIELD_HALF_WIDTH, 10_001)
-    fov = np.repeat([0, 1], len(across))
-    row, offset = MEASURED.locate(fov, MEASURED.centre(fov) + np.tile(across, 2))
-    zero, no = np.zeros(len(fov), dtype=np.int8), np.zeros(len(fov), dtype=bool)
-    flags = Flags(zero.astype(float), zero, no, fov, site_index(fov, row), offset, zero * np.float32(0), no)
-    return factor * np.array(
-        [uncrowded.survival(flags._replace(mag_bin=zero + b)).mean() for b in range(N_BINS)]
-    )
 
 
 def _row_chains(state: State) -> list[int]:
@@ -113,33 +118,34 @@ def _rows_on(state: State, t: np.ndarray) -> np.ndarray:
     return np.ones(len(t)) - sum(state.outages[chain].probability(t) for chain in _row_chains(state)) / N_ROWS
 
 
-def _quantile_tables(state: State, cells: np.ndarray, meta: dict[str, Any]) -> Iterator[Table]:
-    t, survival = state.cell_times[cells], mean_survival(state, cells)
+def _quantile_tables(
+    state: State, calibration: Calibration | None, cells: np.ndarray, meta: dict[str, Any]
+) -> Iterator[Table]:
+    t, curves = state.cell_times[cells], Curves(state, calibration, cells)
     switches = {"p_gap": state.outages[0].probability(t).round(4), "rows_on": _rows_on(state, t).round(4)}
-    for b in np.flatnonzero(state.constrained):
-        mean, x_mean, x_sd = (state.moments[name][cells, b] for name in ("mean", "x_mean", "x_sd"))
-        curves = {"efficiency": mean} | {
-            f"efficiency_{name}": ndtr(x_mean + x_sd * ndtri(level))
-            for name, level in (("low", 0.05), ("median", 0.5), ("high", 0.95))
-        }
+    for b in curves.bins:
+        mean, low, high, median = curves.summary(b).round(4)
         labels = {"mag_bin": b, "g_low": BIN_EDGES[b], "g_high": BIN_EDGES[b + 1]}
         columns = {"t_gaia": t.round(6)} | {name: np.full(len(t), value) for name, value in labels.items()}
-        columns |= {name: (survival[:, b] * curve).round(4) for name, curve in curves.items()}
+        columns |= {
+            "efficiency": mean,
+            "efficiency_low": low,
+            "efficiency_median": median,
+            "efficiency_high": high,
+        }
         yield labelled_table(columns | switches, meta)
 
 
-def _netcdf(state: State, cells: np.ndarray, meta: dict[str, Any]) -> bytes:
+def _netcdf(state: State, calibration: Calibration | None, cells: np.ndarray, meta: dict[str, Any]) -> bytes:
     import xarray as xr
 
     from gaiastate.storage.netcdf import netcdf_bytes
 
-    t, bins = state.cell_times[cells], np.flatnonzero(state.constrained)
-    survival = mean_survival(state, cells)
+    curves = Curves(state, calibration, cells)
+    t, bins = state.cell_times[cells], curves.bins
     levels = np.empty((len(bins), state.n_draws, len(t)), dtype=np.uint16)
     for plane, b in zip(levels, bins, strict=True):
-        plane[:] = np.rint(
-            ndtr(state.curve_draws(int(b))[: state.n_draws, cells]) * (survival[:, b] * _LEVELS)
-        )
+        plane[:] = np.rint(curves.draws(b) * _LEVELS)
 
     def on(chain: int) -> np.ndarray:
         return ~np.array([state.outages[chain].covers(draw, t) for draw in range(state.n_draws)])
@@ -166,7 +172,7 @@ def _netcdf(state: State, cells: np.ndarray, meta: dict[str, Any]) -> bytes:
             "t_gaia": ("t_gaia", t, {"units": "d", "long_name": f"{TIME_SCALE} at Gaia, mid-cell"}),
             "mag_bin": bins,
             "g_low": ("mag_bin", BIN_EDGES[bins], {"units": "mag"}),
-            "g_high": ("mag_bin", BIN_EDGES[bins + 1], {"units": "mag"}),
+            "g_high": ("mag_bin", BIN_EDGES[1:][bins], {"units": "mag"}),
             "draw": np.arange(state.n_draws),
             "ccd_row": np.arange(1, N_ROWS + 1),
         },
@@ -179,15 +185,22 @@ def _netcdf(state: State, cells: np.ndarray, meta: dict[str, Any]) -> bytes:
     return netcdf_bytes(dataset, encoding=encoding)
 
 
-def _paper_layout(state: State, cells: np.ndarray, span: tuple[float, float], meta: dict[str, Any]) -> bytes:
+def _paper_layout(
+    state: State,
+    calibration: Calibration | None,
+    cells: np.ndarray,
+    span: tuple[float, float],
+    meta: dict[str, Any],
+) -> bytes:
     """Readers take the nearest time, so there is a sample on each side of every edge, the span's included."""
     times, shares = state.outages[0].steps
     edges = times[np.diff(shares >= 0.5)]
     edges = np.append(edges[(edges > span[0]) & (edges < span[1])], span)
     t = np.unique(np.concatenate([state.cell_times[cells], edges - 0.01 / DAY, edges + 0.01 / DAY]))
     cell = np.searchsorted(state.cell_times[:-1] + state.cell_days / 2, t)
-    fractions = (state.moments["mean"][cell] * mean_survival(state, cell) * _rows_on(state, t)[:, None]).T
-    known = state.constrained[:, None] & (t >= span[0]) & (t <= span[1])
+    curves, fractions = Curves(state, calibration, cell), np.full((N_BINS, len(t)), np.nan)
+    fractions[curves.bins] = [curves.summary(b)[0] for b in curves.bins] * _rows_on(state, t)
+    known = (t >= span[0]) & (t <= span[1])
     content = io.BytesIO()
     with h5py.File(content, "w") as file:
         file.attrs.update(meta)
@@ -208,15 +221,22 @@ def _paper_layout(state: State, cells: np.ndarray, span: tuple[float, float], me
 
 
 def _pointing(
-    run: str | Path | None, path: Path, start: float | None, end: float | None, step: float
+    run: str | Path | None,
+    choice: str | None,
+    path: Path,
+    start: float | None,
+    end: float | None,
+    step: float,
 ) -> None:
-    pointing, stage, release = commanded(), None, get_release("dr3")
-    if run is not None:
-        pointing, stage = run_pointing(run)
+    release = get_release("dr3")
+    if run is None:
+        pointing = open_pointing(choice or "inferred")
+    else:
+        pointing, stage = run_pointing(run) if choice is None else (open_pointing(choice), choice)
         RunFolder(run).file("detections.parquet", made_by="prepare")
         release = get_release(RunFolder(run).stages()["detections"]["result"]["release"])
-    if run is not None and stage is None:
-        say(f"{run}: has no inferred attitude, so the commanded law is written")
+        if stage is None:
+            say(f"{run}: has no inferred attitude, so the commanded law is written")
     span = release.start if start is None else start, release.end if end is None else end
     if path.suffix.lower() == ".pkl":
         _pickled_pointing(pointing, path, span, step)

@@ -1,4 +1,4 @@
-"""One star's transits, and the expected number of detections over the sky."""
+"""One star's transits, and maps of the sky."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,10 +20,11 @@ _IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _FIELDS = (("preceding field", "#0072B2", "o"), ("following field", "#D55E00", "s"))
 
 
-def sky_map(mag: float, nside: int = 64, **options: Any) -> Table:
+def sky_map(mag: float, nside: int = 64, *, catalogue: bool = False, **options: Any) -> Table:
     """The transits and expected detections of a star of magnitude `mag` at the centre of each HEALPix pixel.
 
     Args:
+        catalogue: Give the columns of `Predictor.catalogue` instead.
         options: Those of `Predictor`.
     """
     from astropy_healpix import HEALPix
@@ -32,7 +33,13 @@ def sky_map(mag: float, nside: int = 64, **options: Any) -> Table:
         raise InputError(f"nside must be a power of two up to 1024, not {nside}")
     predictor, pixels = Predictor(**options), np.arange(12 * nside**2)
     ra, dec = (angle.deg for angle in HEALPix(nside, order="nested").healpix_to_lonlat(pixels))
-    sums = np.zeros((3, len(pixels)))
+    about = {"mag": float(mag), "nside": nside, "ordering": "nested"}
+    if catalogue:
+        with progress_bar("Mapping the sky"):
+            table = predictor.catalogue(ra, dec, mag=mag)
+        rows = {name: np.asarray(table[name]) for name in table.colnames if name not in ("source_id", "mag")}
+        return labelled_table({"healpix": pixels} | rows, table.meta | about)
+    sums, beyond = np.zeros((3, len(pixels))), np.zeros(len(pixels), dtype=bool)
     with progress_bar("Mapping the sky", len(pixels)) as advance:
         for piece in predictor.chunks(ra, dec, mag=mag):
             pixel, p = np.asarray(piece["source_id"]) - 1, np.asarray(piece["p_detect"], dtype=float)
@@ -40,44 +47,67 @@ def sky_map(mag: float, nside: int = 64, **options: Any) -> Table:
                 sums, [np.ones(len(p)), np.isnan(p) * 1.0, np.nan_to_num(p)], strict=True
             ):
                 np.add.at(total, pixel, terms)
+            if "extrapolated" in piece.colnames:
+                beyond[pixel] = piece["extrapolated"]
             advance(np.ptp(pixel) + 1 if len(pixel) else 0)
     n_transits, n_unknown = sums[:2].astype(int)
     columns = {"healpix": pixels, "ra": ra, "dec": dec, "n_transits": n_transits, "n_unknown": n_unknown}
     columns["n_mean"] = np.where((n_unknown > 0) & (sums[2] == 0), np.nan, sums[2])
-    return labelled_table(columns, predictor.meta | {"mag": float(mag), "nside": nside, "ordering": "nested"})
+    return labelled_table(
+        columns | ({"extrapolated": beyond} if "extrapolated" in piece.colnames else {}),
+        predictor.meta | about,
+    )
 
 
-def plot_sky(table: Table) -> "Figure":
-    """A Mollweide view of a table from `sky_map`."""
+def plot_sky(table: Table, column: str | None = None) -> "Figure":
+    """A Mollweide view of a column of a table from `sky_map`; by default `n_mean` or `p_published`."""
     from astropy import units
     from astropy_healpix import HEALPix
-    from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
 
-    meta, expected = table.meta, np.asarray(table["n_mean"])
-    if not np.any(expected > 0):
-        raise InputError(f"no detection probability is known at G = {meta['mag']:g}, so there is no map")
+    meta, column = table.meta, column or ("n_mean" if "n_mean" in table.colnames else "p_published")
+    if column not in table.colnames:
+        raise InputError(f"the map has no column {column!r}; choose from {', '.join(table.colnames[3:])}")
+    values = np.asarray(table[column], dtype=float)
+    if np.isnan(values).all() or (column == "n_mean" and not np.any(values > 0)):
+        what = "detection probability" if column == "n_mean" else column
+        raise InputError(f"no {what} is known at G = {meta['mag']:g}, so there is no map")
     x, y = np.linspace(-np.pi, np.pi, 961), np.linspace(-np.pi / 2, np.pi / 2, 481)
     ra, dec = np.meshgrid(-(x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2)
     pixel = HEALPix(meta["nside"], order="nested").lonlat_to_healpix(ra * units.rad, dec * units.rad)
     figure = Figure(figsize=(9, 6), layout="constrained")
     axes = figure.add_subplot(projection="mollweide")
-    low, high = np.quantile(expected[expected > 0], [0.001, 0.999])
-    mesh = axes.pcolormesh(x, y, np.maximum(expected[pixel], low), norm=LogNorm(low, high), rasterized=True)
+    style, ticks = _colours(column, values)
+    mesh = axes.pcolormesh(x, y, np.maximum(values[pixel], style["norm"].vmin), rasterized=True, **style)
     longitudes = np.arange(-120, 121, 60)
     axes.set_xticks(np.radians(longitudes), [f"{-angle % 360}°" for angle in longitudes], color="white")
     axes.set_yticks(np.radians(np.arange(-60, 61, 30)))
     axes.grid(color="white", alpha=0.25)
-    ticks = [tick for tick in (1, 2, 5, 10, 15, 20, 30, 50, 70, 100, 150, 200, 300) if low <= tick <= high]
-    bar = figure.colorbar(mesh, location="bottom", shrink=0.6, ticks=ticks, format="%g", extend="both")
+    extend = "neither" if column.startswith("p_") else "both"
+    bar = figure.colorbar(mesh, location="bottom", shrink=0.6, ticks=ticks, format="%g", extend=extend)
     bar.minorticks_off()
-    bar.set_label(
-        f"Expected detections, {meta['fit_dates']}"
-        if table["n_unknown"].mean() > 0.5
-        else "Expected detections"
-    )
+    unit = f" ({table[column].unit})" if table[column].unit else ""
+    label = "Expected detections" if column == "n_mean" else column + unit
+    if "extrapolated" in table.colnames and table["extrapolated"].any():
+        label += f"; extrapolated over {table['extrapolated'].mean():.1%} of the sky"
+    bar.set_label(label + ("; partly a forecast" if "forecast" in meta else ""))
     axes.set_title(f"{meta['release'].upper()} at G = {meta['mag']:g}, in ICRS{_caution(table)}", pad=14)
     return figure
+
+
+def _colours(column: str, values: np.ndarray) -> tuple[dict[str, Any], list[float] | None]:
+    """A colour scale and its ticks: logarithmic for counts and errors, centred for correlations."""
+    from matplotlib.colors import LogNorm, Normalize
+
+    if column.endswith("_corr"):
+        return {"norm": Normalize(-0.8, 0.8), "cmap": "RdBu_r"}, None
+    if column.startswith("p_") or column == "density" or not np.ptp(np.append(values[values > 0], 1)):
+        return {"norm": Normalize(*np.nanquantile(values, [0, 1]))}, None
+    low, high = np.quantile(values[values > 0], [0.001, 0.999])
+    ticks = [
+        tick for tick in np.outer(10.0 ** np.arange(-3, 4), [1, 1.5, 2, 3, 5, 7]).flat if low <= tick <= high
+    ]
+    return {"norm": LogNorm(low, high)}, ticks
 
 
 def plot_transits(transits: Table) -> "Figure":
@@ -128,4 +158,5 @@ def save_figure(figure: "Figure", path: str | Path) -> None:
 
 
 def _caution(table: Table) -> str:
-    return "" if table.meta.get("fit_converged", 1) else " (fit NOT CONVERGED)"
+    failed = [part for part in ("fit", "calibration") if not table.meta.get(f"{part}_converged", 1)]
+    return f" ({' and '.join(failed)} NOT CONVERGED)" if failed else ""

@@ -1,6 +1,5 @@
 """When Gaia scanned a star, and how likely each transit was to be published (Section 5 of the paper)."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -9,22 +8,18 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from gaiastate.errors import ConvergenceWarning, InputError
-from gaiastate.fits.state import State
-from gaiastate.models.flags import Flags
+from gaiastate.errors import InputError
+from gaiastate.fits.catalogue.calibration import Calibration, covers
+from gaiastate.models.catalogue.row import predict_rows
 from gaiastate.parallel import map_threads
-from gaiastate.products.chances import Chances, as_flags
+from gaiastate.products.chances import Subjects
 from gaiastate.products.columns import labelled_table
 from gaiastate.products.counts import Tails, count_distribution, count_summary, count_tails
-from gaiastate.products.dead_times import DeadTimes, listed_periods, sample_periods
 from gaiastate.products.positions import Columns, Targets, read_targets
-from gaiastate.products.provenance import fit_record, load_fit, product_record
+from gaiastate.products.setting import Setting
 from gaiastate.spacecraft import orbit
-from gaiastate.spacecraft.focal_plane import get_geometry, on_ccd
-from gaiastate.spacecraft.pointing import Pointing, commanded
-from gaiastate.spacecraft.releases import get_release
+from gaiastate.spacecraft.focal_plane import on_ccd
 from gaiastate.spacecraft.scan_windows import scan_windows
-from gaiastate.spacecraft.transits import Transits, find_transits
 
 _STARS_PER_CHUNK, _STARS_PER_CHUNK_OF_DRAWS = 2048, 512
 _PLACE = ("t_gaia", "t_bary", "fov", "ccd_row")
@@ -62,13 +57,16 @@ class Predictor:
 
     Args:
         release: dr2, dr3, dr4 or mission. By default the run's, or dr3.
-        run: A run folder whose fit, and attitude if it has one, replace the shipped fit and commanded law.
+        run: A run folder whose fit, and attitude if it has one, replace the shipped ones.
         model: Which of the run's fits to use. By default the best.
         geometry: The fields' places across scan: "measured", or "nominal" as in ESA's forecast tool.
         sample: Also apply ESA's gap list for "astrometry", "photometry" or "spectroscopy". DR2 takes the
             photometry list by default, unless the fit is of DR2 itself.
         gaps: A further gap list, a file or a table.
-        pointing: A pointing file, in place of the commanded law or the run's attitude.
+        pointing: "inferred" (the shipped attitude), "commanded" or a pointing file. By default a run's own;
+            otherwise the inferred attitude, or with the nominal geometry the commanded law.
+        calibration: What makes the probabilities those of an ordinary star: "shipped", "none" or a file from
+            `calibrate`. By default the shipped fit has the shipped one, and a run's fit has none.
 
     Attributes:
         meta: What is applied, as recorded in every table.
@@ -84,32 +82,10 @@ class Predictor:
         sample: str | None = None,
         gaps: Any = None,
         pointing: str | Path | None = None,
+        calibration: str | Path | None = None,
     ) -> None:
-        self._geometry = get_geometry(geometry)
-        state, self._pointing, own_release = _open(run, model, pointing)
-        self._release = get_release(release or own_release)
-        name = self._release.name
-        if self._pointing.start >= self._release.end or self._pointing.end <= self._release.start:
-            raise InputError(f"{pointing}: covers none of the dates of {name}; choose another release")
-        proxy = name != own_release
-        if sample is None and name == "dr2" and (proxy or state is None):
-            sample = "photometry"
-        periods, lists = [], []
-        if sample is not None:
-            listed = "dr2" if name == "dr2" else "dr3"
-            periods += sample_periods(listed, sample)
-            lists.append(f"ESA's {listed.upper()} {sample.strip().lower()} list")
-        if gaps is not None:
-            periods += listed_periods(gaps)
-            lists.append(Path(gaps).name if isinstance(gaps, str | Path) else "a table of gaps")
-        self._chances = Chances(state, DeadTimes(periods), proxy)
-        self.meta: dict[str, Any] = product_record() | {
-            "release": name,
-            "pointing": Path(self._pointing.name).name,
-            "geometry": self._geometry.name,
-            "gap_lists": "; ".join(lists) or "none",
-        }
-        self.meta |= {"fit": "none"} if state is None else fit_record(state, run)
+        self._setting = Setting(release, run, model, geometry, sample, gaps, pointing, calibration)
+        self.meta = self._setting.meta
 
     def transits(
         self,
@@ -123,9 +99,23 @@ class Predictor:
         """The table of `predict`."""
         return self._whole(*self._parts("transits", stars, dec, mag, draws, gaia_position=gaia_position))
 
-    def counts(self, stars: Any, dec: Any = None, *, mag: Any = None, at_least: int = 5) -> Table:
-        """A row for each star: its number of detections, and the probability of `at_least` so many."""
-        return self._whole(*self._parts("counts", stars, dec, mag, at_least=at_least))
+    def counts(
+        self, stars: Any, dec: Any = None, *, mag: Any = None, at_least: int = 5, draws: bool = False
+    ) -> Table:
+        """A row for each star: its number of detections, and the probability of `at_least` so many.
+
+        Args:
+            draws: Add `p_at_least_draw`, joint draws whose means over stars keep their shared errors.
+        """
+        return self._whole(*self._parts("counts", stars, dec, mag, draws, at_least))
+
+    def catalogue(self, stars: Any, dec: Any = None, *, mag: Any = None, draws: bool = False) -> Table:
+        """A row for each star: what its row of `gaia_source` should hold, and the chance that it has one.
+
+        Args:
+            draws: Add `p_published_draw` and `p_parallax_draw`, which are joint as in `counts`.
+        """
+        return self._whole(*self._parts("catalogue", stars, dec, mag, draws))
 
     def distribution(self, stars: Any, dec: Any = None, *, mag: Any = None) -> Table:
         """A row for each star and number of detections n: P(N = n), and P(N >= n) with its interval."""
@@ -142,7 +132,7 @@ class Predictor:
         at_least: int = 5,
         gaia_position: bool = False,
     ) -> Iterator[Table]:
-        """The table "transits", "counts" or "distribution" in pieces of whole stars, in bounded memory."""
+        """The table "transits", "counts", "distribution" or "catalogue", in pieces of whole stars."""
         parts, meta = self._parts(table, stars, dec, mag, draws, at_least, gaia_position)
         return (labelled_table(columns, meta) for columns in parts)
 
@@ -173,50 +163,90 @@ class Predictor:
     ) -> tuple[Iterator[Columns], dict[str, Any]]:
         makers: dict[str, Callable[[Targets], Columns]] = {
             "transits": partial(self._transits, draws=draws, gaia_position=gaia_position),
-            "counts": partial(self._counts, at_least=at_least),
+            "counts": partial(self._counts, at_least=at_least, draws=draws),
             "distribution": self._distribution,
+            "catalogue": lambda targets: self._catalogue(calibration, draws, targets),
         }
         if table not in makers:
             raise InputError(f"unknown table {table!r}; choose from {', '.join(makers)}")
         if not isinstance(at_least, int | np.integer) or not 0 <= at_least <= 100_000:
             raise InputError(f"at_least must be a whole number from 0 to 100000, not {at_least!r}")
         size = _STARS_PER_CHUNK if table == "transits" and not draws else _STARS_PER_CHUNK_OF_DRAWS
-        scan_windows(self._pointing)  # once, not in every thread
+        scan_windows(self._setting.pointing)  # once, not in every thread
         meta = dict(self.meta)  # the reader adds to it
-        targets = read_targets(stars, dec, mag, self._release.ref_epoch, size, meta)
+        if table == "catalogue":
+            calibration = self._for_catalogue()
+            meta |= self._setting.catalogue_meta
+        targets = read_targets(stars, dec, mag, self._setting.release.ref_epoch, size, meta)
         return _same_columns(map_threads(makers[table], targets)), meta
 
-    def _search(self, targets: Targets) -> tuple[Transits, Flags]:
-        span = self._release.start, self._release.end
-        found = find_transits(targets.stars, *span, self._pointing, self._geometry, threads=False)
-        return found, as_flags(found, targets.mag, self._geometry)
-
     def _transits(self, targets: Targets, draws: bool, gaia_position: bool) -> Columns:
-        found, flags = self._search(targets)
+        found, flags, stars = self._setting.search(targets)
         columns = {name: values.take(found.star) for name, values in targets.labels.items()}
         columns |= {name: getattr(found, name) for name in _PLACE} | {"on_ccd": on_ccd(found.offset)}
         columns |= {name: getattr(found, name) for name in _ANGLES}
         if gaia_position:
-            columns |= dict(
-                zip(("gaia_x", "gaia_y", "gaia_z"), orbit.position(found.t_gaia).T.copy(), strict=True)
-            )
-        columns |= self._chances.columns(flags, targets.mag)
-        return columns | ({"p_draw": self._chances.draws(flags)} if draws else {})
+            position = orbit.position(found.t_gaia).T.copy()
+            columns |= dict(zip(("gaia_x", "gaia_y", "gaia_z"), position, strict=True))
+        columns |= self._setting.chances.columns(flags, stars)
+        columns |= {name: values.take(found.star) for name, values in self._caution(stars).items()}
+        return columns | ({"p_draw": self._setting.chances.draws(flags, stars)} if draws else {})
 
-    def _tails(self, targets: Targets) -> tuple[Columns, Tails]:
-        _, flags = self._search(targets)
-        n_stars = len(targets.mag)
-        own = {"mag": targets.mag, "n_transits": np.bincount(flags.star, minlength=n_stars)}
-        return targets.labels | own, count_tails(self._chances.draws(flags), flags.star, n_stars)
+    def _tails(self, targets: Targets) -> tuple[Columns, Tails, Columns]:
+        _, flags, stars = self._setting.search(targets)
+        n_stars, (draws, shares) = len(stars.mag), self._setting.chances.draws_and_shares(flags, stars)
+        own = {"mag": stars.mag, "n_transits": np.bincount(flags.star, minlength=n_stars)}
+        return targets.labels | own, count_tails(draws, flags.star, n_stars, shares), self._caution(stars)
 
-    def _counts(self, targets: Targets, at_least: int) -> Columns:
-        labels, tails = self._tails(targets)
-        return labels | count_summary(tails, at_least) | {"at_least": np.full(len(targets.mag), at_least)}
+    def _counts(self, targets: Targets, at_least: int, draws: bool) -> Columns:
+        labels, tails, caution = self._tails(targets)
+        threshold = {"at_least": np.full(len(targets.mag), at_least)}
+        return labels | count_summary(tails, at_least, draws) | threshold | caution
 
     def _distribution(self, targets: Targets) -> Columns:
-        labels, tails = self._tails(targets)
+        labels, tails, caution = self._tails(targets)
         star, columns = count_distribution(tails)
-        return {name: values.take(star) for name, values in labels.items()} | columns
+        labels, caution = ({name: v.take(star) for name, v in part.items()} for part in (labels, caution))
+        return labels | columns | caution
+
+    def _catalogue(self, calibration: Calibration, draws: bool, targets: Targets) -> Columns:
+        scans = self._setting.scans(targets)
+        n_unknown = scans.total(np.isnan(scans.chance)).astype(int)
+        own = {"mag": scans.mag, "density": scans.density.astype(np.float32)}
+        own |= {"n_transits": np.diff(scans.first), "n_unknown": n_unknown}
+        known = (n_unknown == 0) & covers(scans.mag)
+        found = predict_rows(scans if known.all() else scans.select(known), *calibration[:2])
+        for name, values in found.items():
+            if draws or values.ndim == 1:
+                own[name] = np.full((len(known), *values.shape[1:]), np.nan, np.float32)
+                own[name][known] = values
+        return targets.labels | own | {"extrapolated": calibration.extrapolated(scans.mag, scans.density)}
+
+    def _for_catalogue(self) -> Calibration:
+        setting = self._setting
+        if setting.calibration is None:
+            raise InputError(
+                "catalogue rows need a calibration: 'shipped', or a file from `gaiastate calibrate`"
+            )
+        if setting.sample is not None:
+            raise InputError("each column of a catalogue row has its own gap list; leave out the sample")
+        if (
+            setting.pointing.start > setting.release.start
+            or setting.pointing.end < setting.release.end - 0.01
+        ):
+            name = setting.release.name
+            raise InputError(
+                f"{setting.pointing.name}: catalogue rows need a pointing for all the dates of {name}"
+            )
+        return setting.calibration
+
+    def _caution(self, stars: Subjects) -> Columns:
+        calibration = self._setting.calibration
+        return (
+            {}
+            if calibration is None
+            else {"extrapolated": calibration.extrapolated(stars.mag, stars.density)}
+        )
 
 
 def _room(rows: int) -> int:
@@ -230,26 +260,3 @@ def _same_columns(parts: Iterator[Columns]) -> Iterator[Columns]:
         if list(part) != names:
             raise InputError("only some of the star lists have a column of names; give them one at a time")
         yield part
-
-
-def _open(
-    run: str | Path | None, model: str | None, pointing: str | Path | None
-) -> tuple[State | None, Pointing, str]:
-    """The fit, the attitude and the release that they describe. A run may hold an attitude alone."""
-    attitude = commanded()
-    if pointing is not None:
-        from gaiastate.storage.attitude import read_pointing
-
-        attitude = read_pointing(pointing)
-    if run is not None:
-        from gaiastate.storage.attitude import run_pointing
-        from gaiastate.storage.run_folder import RunFolder
-
-        inferred, stage = run_pointing(run)
-        attitude, stages = inferred if pointing is None else attitude, RunFolder(run).stages()
-        if stage and pointing is None and not stages[stage]["result"].get("converged", True):
-            warnings.warn(f"{run}: its attitude has NOT CONVERGED", ConvergenceWarning, stacklevel=3)
-        if stage and model is None and not any(name.startswith("fit-") for name in stages):
-            return None, attitude, stages["detections"]["result"]["release"]
-    state = load_fit(run, model)
-    return state, attitude, state.attrs["release"]

@@ -1,4 +1,4 @@
-"""The fit behind a product, the shipped one or a run's, and what is recorded about it."""
+"""The fit and the calibration behind a product, shipped or a user's, and what is recorded about them."""
 
 import warnings
 from functools import cache
@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from gaiastate.data_prep.magnitude_bins import BIN_EDGES
-from gaiastate.errors import ConvergenceWarning, InputError
+from gaiastate.data_prep.magnitude_bins import BIN_EDGES, magnitude_bin
+from gaiastate.errors import ConvergenceWarning, InputError, notice
+from gaiastate.fits.catalogue.calibration import Calibration, read_calibration
 from gaiastate.fits.state import State
 from gaiastate.fits.state_file import read_state
+from gaiastate.models.flags import N_SITES, Flags
 from gaiastate.spacecraft.clocks import t_to_utc
 
 FORMAT_VERSION = 1
 SHIPPED_FILE = Path(__file__).parent / "data" / "dr3.nc"
+SHIPPED_CALIBRATIONS = {name: SHIPPED_FILE.with_name(f"{name}_calibration.nc") for name in ("dr2", "dr3")}
 TIME_SCALE = "JD(TCB) - 2455197.5"
 
 _COPIED = ("model", "method", "release", "seed", "max_rhat", "min_ess", "problems", "data", "limits")
@@ -35,6 +38,65 @@ def load_fit(run: str | Path | None, model: str | None) -> State:
         message = f"{_origin(run)} has NOT CONVERGED: {state.attrs['problems']}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return state
+
+
+def load_calibration(
+    choice: str | Path | None, run: str | Path | None, state: State | None, release: str
+) -> Calibration | None:
+    """A file, "shipped" or "none". By default the shipped fit has the shipped one, and a run's has none."""
+    word = ("none" if run else "shipped") if choice is None else str(choice).strip().lower()
+    if word == "none":
+        return None
+    if state is None:
+        raise InputError(f"{run}: has no fit to calibrate; run `gaiastate fit`")
+    if word == "shipped":
+        calibration = _shipped_calibration("dr2" if release == "dr2" else "dr3")
+    else:
+        calibration = read_calibration(str(choice))
+        calibration = calibration._replace(attrs={**calibration.attrs, "origin": Path(str(choice)).name})
+    origin = calibration.attrs["origin"]
+    if (run or word != "shipped") and not made_on(calibration, state):
+        notice(
+            f"{origin}: was made on another fit than {_origin(run)}; `gaiastate calibrate` makes one for it"
+        )
+    if word != "shipped" and (calibration.attrs["release"] == "dr2") != (release == "dr2"):
+        notice(f"{origin}: was made from rows of {calibration.attrs['release']}, and is used for {release}")
+    warn_if_unconverged(calibration, origin)
+    return calibration
+
+
+def warn_if_unconverged(calibration: Calibration, name: str) -> None:
+    """Give a `ConvergenceWarning` if the calibration's chains failed their checks."""
+    if not calibration.attrs["converged"]:
+        message = f"{name} has NOT CONVERGED: {calibration.attrs['problems']}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def made_on(calibration: Calibration, state: State) -> bool:
+    """Whether this is the fit that the calibration was made on."""
+    return np.allclose(calibration.probe, probe(state), rtol=0, atol=1e-3)
+
+
+def probe(state: State) -> np.ndarray:
+    """A fit's probabilities for some fixed transits; −1 where it has none."""
+    flags = spread_flags(state.start, state.end, 120)
+    flags = flags._replace(mag_bin=magnitude_bin(np.resize([15, 18.5, 19.5, 20.15], 120)))
+    return np.where(state.knows(flags), state.probability(flags), -1)
+
+
+def spread_flags(start: float, end: float, count: int) -> Flags:
+    """Made-up transits of one star, evenly spread between two times and over the CCDs."""
+    i, no = np.arange(count), np.zeros(count, dtype=bool)
+    t, offset = start + (end - start) * (i + 0.5) / count, (i * 61.8 % 340 - 170).astype(np.float32)
+    return Flags(t, no.astype(np.int8), no, 0 * i, (i % N_SITES).astype(np.int8), offset, 0 * offset, no)
+
+
+def calibration_record(calibration: Calibration | None) -> dict[str, Any]:
+    """Where a calibration came from, and whether it converged."""
+    if calibration is None:
+        return {"calibration": "none"}
+    copied = {f"calibration_{name}": calibration.attrs[name] for name in ("release", "rows", "converged")}
+    return {"calibration": calibration.attrs["origin"]} | copied
 
 
 def product_record() -> dict[str, Any]:
@@ -62,6 +124,12 @@ def _origin(run: str | Path | None) -> str:
 @cache
 def _shipped() -> State:
     return read_state(SHIPPED_FILE)
+
+
+@cache
+def _shipped_calibration(release: str) -> Calibration:
+    calibration = read_calibration(SHIPPED_CALIBRATIONS[release])
+    return calibration._replace(attrs={**calibration.attrs, "origin": "the shipped calibration"})
 
 
 @cache

@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from astropy.coordinates import SkyCoord
+
+from gaiastate.errors import InputError
 
 
 class Photometry(NamedTuple):
@@ -26,3 +29,14 @@ class Source:
         self.coord = SkyCoord(*args, **kwargs)
         errors = None if photometry_error is None else dict(photometry_error)
         self.photometry = None if photometry is None else Photometry(dict(photometry), errors)
+
+
+def magnitudes(sources: Source | SkyCoord) -> np.ndarray:
+    """G of each star, as a flat array."""
+    photometry = getattr(sources, "photometry", None)
+    if photometry is None or "gaia_g" not in photometry.measurement:
+        raise InputError("this needs a magnitude: Source(..., photometry={'gaia_g': 16.0})")
+    mag, count = np.asarray(photometry.measurement["gaia_g"], dtype=float).ravel(), sources.coord.size
+    if len(mag) not in (1, count):
+        raise InputError(f"there are {len(mag)} values of gaia_g for {count} stars")
+    return np.broadcast_to(mag, count)

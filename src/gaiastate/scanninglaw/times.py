@@ -1,7 +1,7 @@
 """`Times` and the paper's `dr2_sl`, with the conventions of `scanninglaw`.
 
 Times are at the centre of a field, fields are 0.7° wide and numbered 1 and 2, across-scan offsets are −ζ in
-degrees, and transits in the sample's gaps are left out. Fractions are `p_detect` from the shipped DR3 fit.
+degrees, and transits in the sample's gaps are left out. Fractions are `p_detect`, as shipped.
 """
 
 import csv
@@ -14,16 +14,16 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 
 from gaiastate.errors import InputError
-from gaiastate.products.chances import Chances, as_flags
+from gaiastate.products.chances import Chances, Subjects, as_flags
 from gaiastate.products.dead_times import DeadTimes, sample_periods
 from gaiastate.products.export import FIELD_CENTRE_DELAY
-from gaiastate.products.provenance import load_fit
-from gaiastate.scanninglaw.source import Source
+from gaiastate.products.provenance import load_calibration, load_fit
+from gaiastate.products.setting import open_pointing
+from gaiastate.scanninglaw.source import Source, magnitudes
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import FIELD_HALF_WIDTH, MEASURED, NOMINAL
 from gaiastate.spacecraft.releases import get_release
 from gaiastate.spacecraft.transits import find_transits
-from gaiastate.storage.attitude import read_pointing
 
 __all__ = ["Source", "Times", "dr2_sl", "fetch"]
 
@@ -41,8 +41,9 @@ class Times:
     """Transit times by field.
 
     Args:
-        map_fname: A pointing file, in place of the commanded law.
-        version: cog3_2020, cogi_2020 or cog (DR2, measured field offsets), dr2_nominal or dr3_nominal.
+        map_fname: A pointing file, in place of the version's attitude.
+        version: cog3_2020, cogi_2020 or cog (DR2; the inferred attitude and measured field offsets),
+            or dr2_nominal or dr3_nominal (the commanded law).
         sample: Whose gaps to leave out: Astrometry, Photometry or Spectroscopy.
         require_persistent: Leave out only the DR2 astrometric gaps that ESA marks as persistent.
         load_fractions, fractions, ephemeris, test: Accepted and not used.
@@ -63,7 +64,9 @@ class Times:
             raise InputError(f"unknown version {version!r}; choose from {', '.join(_VERSIONS)}")
         release, self._geometry = _VERSIONS[version]
         self._release = get_release(release)
-        self._pointing = None if map_fname is None else read_pointing(map_fname)
+        self._pointing = open_pointing(
+            map_fname or ("inferred" if version.startswith("cog") else "commanded")
+        )
         periods = sample_periods(release, sample)
         if require_persistent and (release, sample.lower()) == ("dr2", "astrometry"):
             passing = _passing_gaps()
@@ -97,14 +100,18 @@ class Times:
             raise InputError(f"sources must be a Source or a SkyCoord, not {type(sources).__name__}")
         sphere = coord.icrs.spherical
         stars = Stars(sphere.lon.deg, sphere.lat.deg)
-        mag = _magnitudes(sources, coord.shape) if return_fractions else np.full(len(stars), np.nan)
+        mag = magnitudes(sources) if return_fractions else np.full(len(stars), np.nan)
         span = self._release.start, self._release.end
         found = find_transits(stars, *span, self._pointing, self._geometry, _MARGIN)
         flags, times = as_flags(found, mag, self._geometry), found.t_gaia + FIELD_CENTRE_DELAY
         values = {"times": times, "angles": found.scan_angle, "acoffset": found.zeta / -3600}
         if return_fractions:
-            chances = Chances(load_fit(None, None), DeadTimes([]), proxy=False)
-            values["fractions"] = chances.columns(flags, mag)["p_detect"].astype(float)
+            state = load_fit(None, None)
+            chances = Chances(
+                state, DeadTimes([]), False, load_calibration(None, None, state, self._release.name)
+            )
+            subjects = Subjects(mag, stars.ra, stars.dec)
+            values["fractions"] = chances.columns(flags, subjects)["p_detect"].astype(float)
         wanted = {"times": return_times, "angles": return_angles, "counts": return_counts}
         wanted |= {"fractions": return_fractions, "acoffset": return_acoffset}
         result: dict[str, list[np.ndarray]] = {name: [] for name, asked in wanted.items() if asked}
@@ -148,16 +155,6 @@ class dr2_sl(Times):
 
 def fetch(version: str = "cog3_2020", fname: str | None = None) -> None:
     """Does nothing, since everything is installed already."""
-
-
-def _magnitudes(sources: Source | SkyCoord, shape: tuple[int, ...]) -> np.ndarray:
-    photometry = sources.photometry if isinstance(sources, Source) else None
-    if photometry is None or "gaia_g" not in photometry.measurement:
-        raise InputError("fractions need a magnitude: Source(..., photometry={'gaia_g': 16.0})")
-    mag, count = np.asarray(photometry.measurement["gaia_g"], dtype=float).ravel(), int(np.prod(shape))
-    if len(mag) not in (1, count):
-        raise InputError(f"there are {len(mag)} values of gaia_g for {count} stars")
-    return np.broadcast_to(mag, count)
 
 
 def _ragged(values: np.ndarray, counts: np.ndarray, shape: tuple[int, ...], as_lists: bool) -> np.ndarray:

@@ -1,0 +1,130 @@
+"""A fitted catalogue model, and its netCDF file. Reading needs only h5py, so a prediction starts quickly."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import h5py
+import numpy as np
+from scipy.special import ndtri
+
+from gaiastate.errors import InputError
+from gaiastate.models.catalogue.row import N_DRAWS, Relations
+from gaiastate.models.catalogue.share import SHARES, Shares
+from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS, interpolate
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+MAG_CLASSES = np.array([1.7, 3, 5, 8, 13, 16, 18, 19, 20, 20.5, 20.75, 21, 21.3, 22])
+DENSITY_CLASSES = np.array([2.9, 3.5, 4.0, 4.5, 5.0, 5.4, 5.9])
+LEAST_ROWS = 5  # a class of magnitude and density with fewer has only its neighbours' answer
+
+_FINE = np.union1d(np.arange(7, 76) / 4, np.arange(760, 881) / 40), np.arange(29, 60) / 10
+_DIMS: dict[str, dict[str, tuple[str, ...]]] = {
+    "shares": dict.fromkeys(Shares._fields, ("mag", "density", "joint_draw")),
+    "relations": dict.fromkeys(Relations._fields, ())
+    | dict.fromkeys(("kept", "kept_correlation"), ("mag", "density", "column"))
+    | {"log_error": ("mag", "density"), "weight_terms": ("weight_term",), "precise": ("precision_term",)},
+    "tables": {
+        "summary": ("fine_mag", "fine_density", "statistic"),
+        "n_rows": ("mag_class", "density_class"),
+        "probe": ("probe_transit",),
+    },
+}
+
+
+class Calibration(NamedTuple):
+    """What turns a fit's probabilities into an ordinary star's.
+
+    Attributes:
+        summary: The share's mean, 5% and 95% quantiles on a fine grid, from `summarise`.
+        n_rows: The rows that were fitted in each class of magnitude and density.
+        probe: The fit's probabilities for some fixed transits, by which it can be recognised.
+    """
+
+    shares: Shares
+    relations: Relations
+    summary: np.ndarray
+    n_rows: np.ndarray
+    probe: np.ndarray
+    attrs: Mapping[str, Any]
+
+    def share(self, mag: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """The mean share and its 90% interval over stars, fields and the posterior, (star, 3)."""
+        return interpolate(self.summary, mag, density, _FINE)
+
+    def extrapolated(self, mag: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """Whether each star has a magnitude that can be used, but too few of the fitted rows are like it."""
+        return covers(mag) & (self.n_rows.ravel()[class_of(mag, density)] < LEAST_ROWS)
+
+
+def covers(mag: np.ndarray) -> np.ndarray:
+    """Whether each magnitude is one for which the catalogue model gives an answer."""
+    return (mag >= MAG_KNOTS[0]) & (mag <= MAG_KNOTS[-1])
+
+
+def class_of(mag: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """Flat indices into `Calibration.n_rows`."""
+    row = np.searchsorted(MAG_CLASSES[1:-1], mag)
+    return row * (len(DENSITY_CLASSES) - 1) + np.searchsorted(DENSITY_CLASSES[1:-1], density)
+
+
+def summarise(shares: Shares) -> np.ndarray:
+    """`Calibration.summary`. All magnitudes take the same draws of the fields, so the mean falls steadily."""
+    summary = np.empty((*map(len, _FINE), 3))
+    for j, density in enumerate(_FINE[1]):
+        same = np.ones(len(_FINE[0]), int)
+        parts = [shares.weights(_FINE[0], density * same, (4 * j + k) * same, N_DRAWS) for k in range(4)]
+        weights = np.mean(parts, axis=(0, 2), dtype=float)
+        middles = ndtri(np.clip(np.cumsum(weights, axis=1) - weights / 2, 1e-12, 1 - 1e-12))
+        summary[:, j, 0] = weights @ SHARES
+        summary[:, j, 1:] = [np.interp(ndtri([0.05, 0.95]), row, SHARES) for row in middles]
+    return summary
+
+
+def calibration_tree(calibration: Calibration, trace: "xr.DataTree | None") -> "xr.DataTree":
+    """The file's groups, with ArviZ's `posterior` and `sample_stats` if the sampler's trace is given."""
+    import xarray as xr
+
+    records = {"shares": calibration.shares, "relations": calibration.relations, "tables": calibration}
+    groups: dict[str, Any] = {}
+    for group, record in records.items():
+        values = {name: (dims, np.float32(getattr(record, name))) for name, dims in _DIMS[group].items()}
+        groups[group] = xr.Dataset(values, coords={"mag": MAG_KNOTS, "density": DENSITY_KNOTS})
+    if trace is not None:
+        groups["posterior"] = trace["posterior"].to_dataset().astype(np.float32).drop_attrs()
+        groups["sample_stats"] = trace["sample_stats"].to_dataset()[["diverging", "energy"]].drop_attrs()
+    for dataset in groups.values():
+        for variable in dataset.values():
+            variable.encoding = {"zlib": True, "shuffle": True} if variable.size > 1000 else {}
+    for variable in groups.get("posterior", {}).values():
+        variable.encoding |= {"dtype": "int16", "scale_factor": np.float32(0.001), "_FillValue": -(2**15)}
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = dict(calibration.attrs) | {"format_version": FORMAT_VERSION}
+    return tree
+
+
+def read_calibration(path: str | Path) -> Calibration:
+    """Open a file that `gaiastate calibrate` wrote."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such calibration file; give a file, 'shipped' or 'none'")
+    try:
+        with h5py.File(path, "r") as file:
+            attrs = {name: np.asarray(value).item() for name, value in file.attrs.items() if name[0] != "_"}
+            attrs = {name: v.decode() if isinstance(v, bytes) else v for name, v in attrs.items()}
+            if "shares" in file and attrs["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path}: has format version {attrs['format_version']}; upgrade gaiastate")
+
+            def read(group: str, names: Any) -> list[Any]:
+                return [file[group][name][()].astype(float) for name in names]
+
+            shares = Shares._make(read("shares", Shares._fields))
+            relations = Relations._make(read("relations", Relations._fields))
+            summary, n_rows, probe = read("tables", _DIMS["tables"])
+            return Calibration(shares, relations, summary, n_rows, probe, attrs)
+    except InputError:
+        raise
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: damaged, or not a calibration written by `gaiastate calibrate`") from error
