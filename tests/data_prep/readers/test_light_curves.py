@@ -172,7 +172,7 @@ def test_a_star_without_an_id_is_refused():
 CASES = Path(__file__).parents[2] / "data" / "light_curves"
 
 
-@pytest.mark.parametrize("name", ["obs_time.csv", "nested.parquet"])
+@pytest.mark.parametrize("name", ["ipac_light_curve.tbl", "obs_time.csv", "nested.parquet"])
 def test_one_star_in_layouts_that_users_bring(name):
     with zipfile.ZipFile(CASES / "all_products.zip") as archive:
         expected = pd.read_csv(archive.open(archive.namelist()[0]))
