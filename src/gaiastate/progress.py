@@ -14,7 +14,7 @@ _console: ContextVar[Console | None] = ContextVar("console", default=None)
 @contextmanager
 def show_progress() -> Iterator[None]:
     """Show progress bars and status lines for everything that runs inside the block."""
-    token = _console.set(Console(stderr=True, markup=False, highlight=False))
+    token = _console.set(Console(stderr=True, markup=False, highlight=False, emoji=False))
     try:
         yield
     finally:

@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-from gaiastate.data_prep.tables.folders import list_files as list_files
 from gaiastate.data_prep.tables.folders import tables_among
 from gaiastate.errors import InputError
 
