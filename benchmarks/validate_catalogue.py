@@ -24,7 +24,7 @@ from scripts.build_calibration import for_dr2, real_rows
 
 FOLDS = 3
 CLASSES = [0, 19, 20, 20.5, 20.7, 20.85, 21, 22]
-STAR = ["ra", "dec", "parallax", "pmra", "pmdec", "phot_g_mean_mag"]
+STAR = ["ra", "dec", "parallax", "pmra", "pmdec", "ref_epoch", "phot_g_mean_mag"]
 
 
 def with_folds(rows):
@@ -67,6 +67,8 @@ def counts(rows, columns=COUNTS):
     results = []
     for column in columns:
         table, inside = by_class(rows, column)
+        if not (rows[column] > 0).any():
+            continue
         print(f" {column}, {inside:.1%} inside the interval\n{table.T.round(3).to_string()}")
         main = column in COUNTS[:2]
         for g, row in table.iterrows():
@@ -76,7 +78,9 @@ def counts(rows, columns=COUNTS):
         results.append(not main or check("coverage", inside, 0.85, 0.97, quiet=True))
     bright = rows[rows["phot_g_mean_mag"] < 19]
     near = (bright["visibility_periods_used"] - bright["our_visibility_periods_used"].round()).abs() <= 1
-    return all([*results, check("visibility periods within one, G < 19", near.mean(), 0.9, 1)])
+    return all(results) & (
+        COUNTS[2] not in columns or check("periods within one, G < 19", near.mean(), 0.9, 1)
+    )
 
 
 def errors(rows):
@@ -121,14 +125,14 @@ def against_the_fit_alone(rows):
 
 def half_complete(rows):
     """G at 50%, beside the model of Cantat-Gaudin et al. (2023), which needs the field's own M10."""
-    mags = np.arange(20, 22, 0.01)
+    mags, shipped = np.arange(20, 22, 0.02), gaiastate.Predictor()
     print("| field | M10 | their G at 50% | ours | 90% interval |")
     for field, part in rows.groupby("field"):
         m10 = part.loc[part["astrometric_matched_transits"] <= 10, "phot_g_mean_mag"].median()
         lines = (0.98488, 0.64732, 0.69291), (-0.003935, 0.22305, -0.093319), (0.006144, 0.036817, 0.35141)
         x, y, z = (a * min(m10, 20.5194) + b + c * max(m10 - 20.5194, 0) for a, b, c in lines)
         places = part[["ra", "dec"]].head(10).loc[lambda few: few.index.repeat(len(mags))]
-        found = gaiastate.Predictor().catalogue(places, mag=np.tile(mags, 10))
+        found = shipped.catalogue(places, mag=np.tile(mags, 10))
         curves = (
             np.reshape(found[f"p_published{end}"], (10, -1)).mean(axis=0) for end in ("", "_low", "_high")
         )
@@ -157,7 +161,9 @@ def main(folder):
     print(by_class(brightest, "matched_transits")[0].T.round(3).to_string())
     print("DR2: held-out random rows to G = 20.5; all have a parallax, which favours fainter stars' counts")
     random = dr2[dr2["kind"] == "random"]
-    results += [counts(random[random["phot_g_mean_mag"] <= 20.5]), errors(random)]
+    results += [counts(random[random["phot_g_mean_mag"] <= 20.5], COUNTS[:-1]), errors(random)]
+    print("DR2: all held-out rows")
+    results.append(counts(dr2, COUNTS[-1:]))
     half_complete(uncut[uncut["kind"] == "cone"])
     return 0 if all(results) else "MISS"
 

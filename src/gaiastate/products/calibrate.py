@@ -95,10 +95,14 @@ def fit_rows(
     """
     from gaiastate.fits.catalogue.fit import fit_calibration, spread_out
 
+    if setting.state is None:
+        raise InputError("the run has no fit to calibrate; run `gaiastate fit`")
     rows, scans = usable_rows(rows, setting, _FOR_REGRESSIONS * most_rows)
-    if len(rows) < _LEAST_ROWS or setting.state is None:
-        cause = "" if scans.chance.size else ", with G from 1.7 to 22 and all transits within the fit's range"
-        raise InputError(f"{name}: has {len(rows)} usable rows{cause}; a calibration needs {_LEAST_ROWS}")
+    if len(rows) < _LEAST_ROWS:
+        raise InputError(
+            f"{name}: has {len(rows)} usable rows, and a calibration needs {_LEAST_ROWS}. A row needs a G from "
+            "1.7 to 22 that the fit constrains, and one field gives at most 100 to a class of magnitude"
+        )
     counted = ~np.asarray(rows.get("cut", False) & (rows["phot_g_mean_mag"] > 13))
     counted[counted] = spread_out(
         scans.mag[counted], scans.density[counted], scans.patch[counted], most_rows, 50

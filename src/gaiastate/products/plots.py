@@ -64,6 +64,7 @@ def plot_sky(table: Table, column: str | None = None) -> "Figure":
     from astropy import units
     from astropy_healpix import HEALPix
     from matplotlib.figure import Figure
+    from matplotlib.patheffects import withStroke
 
     meta, column = table.meta, column or ("n_mean" if "n_mean" in table.colnames else "p_published")
     if column not in table.colnames:
@@ -80,7 +81,12 @@ def plot_sky(table: Table, column: str | None = None) -> "Figure":
     style, ticks = _colours(column, values)
     mesh = axes.pcolormesh(x, y, np.maximum(values[pixel], style["norm"].vmin), rasterized=True, **style)
     longitudes = np.arange(-120, 121, 60)
-    axes.set_xticks(np.radians(longitudes), [f"{-angle % 360}°" for angle in longitudes], color="white")
+    axes.set_xticks(
+        np.radians(longitudes),
+        [f"{-angle % 360}°" for angle in longitudes],
+        color="white",
+        path_effects=[withStroke(linewidth=2, foreground="0.2")],
+    )
     axes.set_yticks(np.radians(np.arange(-60, 61, 30)))
     axes.grid(color="white", alpha=0.25)
     extend = "neither" if column.startswith("p_") else "both"

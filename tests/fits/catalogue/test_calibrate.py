@@ -75,6 +75,7 @@ def test_bad_rows_are_named_and_nothing_is_written(real_rows, tmp_path):
         (real_rows.assign(dec=100.0), {}, "dec '100.0' is not from"),
         (real_rows.assign(ref_epoch=2015.5), {}, "give --release dr2"),
         (real_rows[:40], {}, "has 40 usable rows"),
+        (real_rows.assign(phot_g_mean_mag=23.0), {}, "has 0 usable rows"),
         (real_rows, {"release": "dr4"}, "dr2 or dr3"),
         ([], {}, "needs rows"),
     ):

@@ -6,7 +6,13 @@ import pytensor.tensor as pt
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from gaiastate.models.catalogue.laws import count_column, count_likelihood, publication, visibility
+from gaiastate.models.catalogue.laws import (
+    count_column,
+    count_likelihood,
+    publication,
+    published_laws,
+    visibility,
+)
 from gaiastate.models.catalogue.op import published_counts
 from gaiastate.models.catalogue.share import DISTURBANCE, N_NODES, SHARES, on_lattice
 from gaiastate.products.counts import count_tails
@@ -29,7 +35,7 @@ def test_counts_equal_enumeration():
     assert_allclose(count_likelihood(P, FIRST, np.array([6]))[0], CHANCE[COUNT == 6].sum(axis=0), atol=1e-12)
     assert_allclose(publication(P, FIRST)[0], CHANCE[COUNT >= 5].sum(axis=0), atol=1e-12)
     given = CHANCE @ WEIGHTS[0] * (COUNT >= 5)
-    found = count_column(P, FIRST, WEIGHTS, np.ones(1), np.zeros((1, 2)), 0)
+    found = count_column(published_laws(P, FIRST, WEIGHTS, np.ones(1)), FIRST, np.zeros((1, 2)), 0)
     assert_allclose(found[:, 0], described(COUNT, given))
 
 
@@ -48,7 +54,7 @@ def test_visibility_periods_equal_enumeration():
 def test_a_column_that_keeps_some_detections_is_beta_binomial():
     law = np.bincount(COUNT, CHANCE @ WEIGHTS[0]) * stats.binom.sf(4, np.arange(12), 0.9)
     kept = sum(law[n] * stats.betabinom.pmf(np.arange(12) - 2, n - 2, 3, 2) for n in range(5, 12))
-    found = count_column(P, FIRST, WEIGHTS, np.array([0.9]), np.array([[3.0, 2.0]]), 2)
+    found = count_column(published_laws(P, FIRST, WEIGHTS, np.array([0.9])), FIRST, np.array([[3.0, 2.0]]), 2)
     assert_allclose(found[:, 0], described(np.arange(12), kept))
 
 

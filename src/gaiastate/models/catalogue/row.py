@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from gaiastate.models.catalogue.laws import count_column, publication, visibility
+from gaiastate.models.catalogue.laws import count_column, publication, published_laws, visibility
 from gaiastate.models.catalogue.scans import (
     CORRELATIONS,
     ERRORS,
@@ -150,18 +150,18 @@ def _counts(
 ) -> dict[str, np.ndarray]:
     first, solution = scans.first, scans.total(in_sample[ASTROMETRY])
 
-    def column(p: np.ndarray, kept: np.ndarray, least: int, usable: np.ndarray | None = None) -> np.ndarray:
-        if usable is None:
-            usable = np.minimum(solution / np.maximum(scans.total(p), 1e-9), 1)
-        return count_column(p, first, weights, usable, kept, least)
+    def laws_of(p: np.ndarray) -> np.ndarray:
+        return published_laws(p, first, weights, np.minimum(solution / np.maximum(scans.total(p), 1e-9), 1))
 
-    everything = np.zeros((len(weights), 2))
-    counts = {COUNTS[0]: column(matched, everything, 0), COUNTS[1]: column(in_sample[0], everything, 0)}
+    spectra = in_sample[SPECTROSCOPY] * (scans.mag <= relations.faintest_spectrum)[scans.transits.star]
+    laws, everything = [laws_of(p) for p in (*in_sample[:2], spectra)], np.zeros((len(weights), 2))
+    counts = {
+        COUNTS[0]: count_column(laws_of(matched), first, everything, 0),
+        COUNTS[1]: count_column(laws[ASTROMETRY], first, everything, 0),
+    }
     fraction = interpolate(relations.kept, scans.mag, scans.density)
     size = 1 / interpolate(relations.kept_correlation, scans.mag, scans.density) - 1
     for k, (name, sample, each, least) in enumerate(KEPT):
-        p, kept = in_sample[sample], np.column_stack([fraction[:, k], 1 - fraction[:, k]]) * size[:, [k]]
-        if sample == SPECTROSCOPY:
-            p = p * (scans.mag <= relations.faintest_spectrum)[scans.transits.star]
-        counts[name] = each * column(p, kept, least)
+        kept = np.column_stack([fraction[:, k], 1 - fraction[:, k]]) * size[:, [k]]
+        counts[name] = each * count_column(laws[sample], first, kept, least)
     return counts
