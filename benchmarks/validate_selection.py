@@ -15,6 +15,8 @@ import numpy as np
 from checks import check
 
 import gaiastate
+from gaiastate.errors import InputWarning
+from gaiastate.products.calibrate import calibrate
 from tests.fits.catalogue.simulated import SimulatedSky
 
 SEEDS = range(3)
@@ -25,7 +27,7 @@ def main(folder):
     mags, truth, found = [], [], []
     for seed in SEEDS:
         sky = SimulatedSky(seed)
-        gaiastate.calibrate(sky.published_rows(2500), folder / "c.nc", seed=seed)
+        calibrate(sky.published_rows(2500), folder / "c.nc", seed=seed)
         stars, chance = sky.chances(1500, CLASSES[0], CLASSES[-1])
         rows = gaiastate.Predictor(calibration=folder / "c.nc").catalogue(stars)
         mags.append(stars["phot_g_mean_mag"]), truth.append(chance)
@@ -52,6 +54,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", gaiastate.InputWarning)  # the simulated rows lack the other columns
+    warnings.simplefilter("ignore", InputWarning)  # the simulated rows lack the other columns
     with tempfile.TemporaryDirectory() as scratch:
         sys.exit(main(Path(scratch)))

@@ -100,8 +100,8 @@ def fit_rows(
     rows, scans = usable_rows(rows, setting, _FOR_REGRESSIONS * most_rows)
     if len(rows) < _LEAST_ROWS:
         raise InputError(
-            f"{name}: has {len(rows)} usable rows, and a calibration needs {_LEAST_ROWS}. A row needs a G from "
-            "1.7 to 22 that the fit constrains, and one field gives at most 100 to a class of magnitude"
+            f"{name}: has {len(rows)} usable rows, and a calibration needs {_LEAST_ROWS}. A row needs a G "
+            "from 1.7 to 22 that the fit constrains; one field gives at most 100 to a class of magnitude"
         )
     counted = ~np.asarray(rows.get("cut", False) & (rows["phot_g_mean_mag"] > 13))
     counted[counted] = spread_out(
