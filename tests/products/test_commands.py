@@ -1,5 +1,3 @@
-import sys
-
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -7,20 +5,7 @@ from astropy.time import Time
 from matplotlib.image import imread
 
 import gaiastate
-from gaiastate.cli.app import main
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*words):
-        monkeypatch.setattr(sys, "argv", ["gaiastate", *map(str, words)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
+from tests.commands import command as command
 
 
 @pytest.mark.parametrize("position", [["150", "-30.5"], ["10h00m00s", "-30d30m"], ["10 00 00", "-30 30 00"]])
@@ -80,6 +65,15 @@ def test_export(command, toy_run):
     [
         ("", "give one of"),
         ("10", "not RA DEC"),
+        ("HD 12345", "add --look-up"),
+        ("stars.csv", "give a file with --input"),
+        ("10 20 15", "G with --mag"),
+        ("-i stars.csv --pmra 3", "for one star"),
+        ("-i stars.csv --column ra", "ROLE=VALUE"),
+        ("10 20 --pmra nan", "finite"),
+        ("10 20 --epoch 57000", "Julian year"),
+        ("10 20 --like-gost --sample astrometry", "would change"),
+        ("10 20 --gaia-position", "add -o"),
         ("10 20 --magn 3", "no such option: --magn"),
         ("10 95", "swapped"),
         ("10 20 -o out.xyz", "names no format"),

@@ -1,4 +1,6 @@
 import gzip
+import shutil
+import subprocess
 
 import numpy as np
 import pandas as pd
@@ -52,6 +54,17 @@ def test_astropy_reads_back_what_was_written(table, tmp_path, name):
     if kind == "fits":
         with fits.open(tmp_path / name) as file:
             file.verify("exception")
+
+
+@pytest.mark.skipif(not shutil.which("fitsverify"), reason="needs the program fitsverify")
+def test_fitsverify_has_no_complaint(table, tmp_path):
+    long = table.copy()
+    long.meta["star_list"] = "name = l'étoile & " * 12
+    tables = (long, table[:0], Predictor().counts(1, 2, mag=15), Predictor().distribution(1, 2, mag=15))
+    for index, one in enumerate(tables):
+        write_table(one, tmp_path / f"{index}.fits")
+    checked = subprocess.run(["fitsverify", *tmp_path.iterdir()], capture_output=True, text=True)
+    assert checked.stdout.count("0 warning(s) and 0 error(s)") == len(tables), checked.stdout + checked.stderr
 
 
 def test_pandas_reads_csv_and_parquet(table, tmp_path):

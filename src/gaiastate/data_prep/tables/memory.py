@@ -60,6 +60,10 @@ def _as_table(table: Any) -> Any:
     if isinstance(table, Mapping) and not any(_is_column(value) for value in table.values()):
         return {name: [value] for name, value in table.items()}
     if isinstance(table, list | tuple) and table and all(hasattr(row, "keys") for row in table):
+        if all(hasattr(row, "table") for row in table):
+            from astropy.table import vstack
+
+            return vstack([_as_table(row) for row in table])
         names = {name: None for row in table for name in row.keys()}  # noqa: SIM118 (a Row iterates its values)
         return {name: [row[name] if name in list(row.keys()) else None for row in table] for name in names}
     for method in ("to_table", "to_arrow"):  # pyvo's results, and Polars
@@ -97,7 +101,7 @@ def _described(file: str, name: str, column: Any) -> Iterator[tuple[Heading, Any
         if isinstance(column, list | tuple) or getattr(column, "dtype", None) == np.dtype(object)
         else ()
     )
-    first: Any = next((cell for cell in cells if cell is not None), None)
+    first: Any = next((cell for cell in cells if hasattr(cell, "unit") or hasattr(cell, "jyear")), None)
     if hasattr(first, "jyear"):
         column = [cell and cell.jyear for cell in column]
     elif hasattr(first, "unit") and not np.ndim(first):

@@ -237,4 +237,5 @@ def _annotated(file: str, headings: list[Heading], above: Sequence[str], delimit
         if note := notes.get(heading.name):
             unit = heading.unit or note.get("unit", "")
             headings[position] = Heading(heading.name, unit, note["text"], note.get("ucd", ""))
-    return Header(file, headings, meta, comments, delimiter, meta.get("name", ""))
+    titles = [line.split()[1].rstrip(":") for line in comments if re.match(r"#Table\t\S", line)]
+    return Header(file, headings, meta, comments, delimiter, titles[-1] if titles else "")
