@@ -85,7 +85,7 @@ def main(folder):
     for name in ("gaia.csv", "sexagesimal.csv", "spaces.txt", "gaia.parquet", "gaia.fits"):
         (old, old_peak), (new, peak) = (measure(source, folder / name) for source in (released, ROOT / "src"))
         print(
-            f"{name:16} {new:.2f} s, {peak:.0f} MB; {RELEASED} {old:.2f} s, {old_peak:.0f} MB; ratio {new / old:.2f}"
+            f"{name:16} {new:.2f} s, {peak:.0f} MB; was {old:.2f} s, {old_peak:.0f} MB; ratio {new / old:.2f}"
         )
         misses += [f"{name} is slower"] * (new > old)
     for name, header in headers.items():

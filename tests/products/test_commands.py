@@ -5,6 +5,7 @@ from astropy.time import Time
 from matplotlib.image import imread
 
 import gaiastate
+from gaiastate.fits.forecast import ASSUMPTION
 from tests.commands import command as command
 
 
@@ -23,7 +24,7 @@ def test_the_terminal_shows_utc_and_what_was_applied(command, position):
 def test_the_terminal_says_what_is_unknown(command, make_run):
     out = command("predict", 10, 20, "--release", "mission")[1]
     assert "no magnitude" in out
-    assert "outside the fitted dates" in out
+    assert ASSUMPTION in out
     assert "Expected" not in out
     _, out, errors = command("predict", 10, 20, "--mag", 20.9, "--run", make_run(converged=False))
     assert "does not constrain" in out
@@ -40,6 +41,22 @@ def test_a_star_list_to_each_table(command, sky):
     assert command("predict", "-i", "stars.csv", "--counts", "-o", "counts.ecsv")[0] == 0
     summed = Table.read("transits.fits").to_pandas().groupby("source_id")["p_detect"].sum()
     np.testing.assert_allclose(Table.read("counts.ecsv")["n_mean"], summed, rtol=0.03)
+
+
+def test_catalogue_rows(command, tmp_path):
+    row = gaiastate.Predictor().catalogue(10, 20, mag=20.8)[0]
+    lines = [
+        line.split() for line in command("predict", 10, 20, "--mag", 20.8, "--catalogue")[1].splitlines()
+    ]
+    assert ["parallax_error", f"{row['parallax_error']:.3f}", "mas"] in lines
+    (tmp_path / "stars.csv").write_text("ra,dec,G\n10,20,20.8\n30,40,\n")
+    out = command("predict", "-i", "stars.csv", "--catalogue")[1]
+    assert f"{row['p_published']:.3f} (" in out.splitlines()[1]
+    assert all(words in out for words in ("are blank", "list for each column", "Calibrated"))
+    assert "Calibrated" not in command("predict", 10, 20, "--mag", 15, "--calibration", "none")[1]
+    words = "--sky-map sky.png --mag 20.9 --nside 1 --catalogue --map-column p_parallax -o sky.ecsv"
+    assert command("predict", *words.split())[0] == 0
+    assert "p_parallax" in Table.read("sky.ecsv").colnames
 
 
 def test_plots(command):
@@ -65,6 +82,8 @@ def test_export(command, toy_run):
     [
         ("", "give one of"),
         ("10", "not RA DEC"),
+        ("10 20 --catalogue --counts", "choose one"),
+        ("10 20 --map-column n_mean", "needs --sky-map"),
         ("HD 12345", "add --look-up"),
         ("stars.csv", "give a file with --input"),
         ("10 20 15", "G with --mag"),

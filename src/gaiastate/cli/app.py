@@ -9,7 +9,19 @@ import typer
 from rich.console import Console
 
 import gaiastate
-from gaiastate.cli import attitude, compare, export, fetch, fit, predict, prepare, report, run, simulate
+from gaiastate.cli import (
+    attitude,
+    calibrate,
+    compare,
+    export,
+    fetch,
+    fit,
+    predict,
+    prepare,
+    report,
+    run,
+    simulate,
+)
 from gaiastate.cli.caches import writable_caches
 from gaiastate.errors import ConvergenceWarning, InputError, InputWarning
 from gaiastate.progress import show_progress
@@ -45,6 +57,7 @@ for _command, _summary in (
     (attitude.attitude, "Infer where Gaia pointed."),
     (report.report, "Write a run's report."),
     (export.export, "Write the efficiency or the attitude for other programs."),
+    (calibrate.calibrate, "Fit the catalogue model to your own rows of gaia_source."),
     (simulate.simulate, "Make light curves whose truth is known."),
     (fetch.fetch, "Download light curves and astrometry from ESA."),
 ):

@@ -1,6 +1,5 @@
 """gaiastate predict."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -15,7 +14,21 @@ from gaiastate.progress import progress_bar
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from gaiastate.cli.terminal import Seen
+
 CONTEXT = {"ignore_unknown_options": True}  # so that a negative declination is not taken for an option
+
+_EXCLUDES = {
+    "counts": ("distribution", "catalogue", "sky-map", "gaia-position"),
+    "distribution": ("catalogue", "sky-map", "gaia-position", "draws"),
+    "catalogue": ("gaia-position",),
+    "sky-map": ("gaia-position", "draws", "plot"),
+}
+_NEEDS = {
+    **dict.fromkeys(("format", "draws", "gaia-position"), ("output", "a file to write: add -o FILE")),
+    "sky-map": ("mag", "--mag"),
+    "map-column": ("sky-map", "--sky-map"),
+}
 
 
 def predict(
@@ -63,14 +76,17 @@ def predict(
     ] = None,
     gaps: Annotated[Path | None, typer.Option(help="Apply a gap list of your own.")] = None,
     pointing: Annotated[
-        Path | None, typer.Option(help="A pointing file, in place of the built-in law.")
+        str | None, typer.Option(help="inferred (the default), commanded, or a pointing file.")
+    ] = None,
+    calibration: Annotated[
+        str | None, typer.Option(help="shipped (the default without --run), none, or a file from calibrate.")
     ] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the table here.")] = None,
     format: Annotated[
         str | None, typer.Option(help="csv, ecsv, fits, parquet or gost; by default, from the ending.")
     ] = None,
     draws: Annotated[
-        bool, typer.Option("--draws", help="Add joint posterior draws to each transit.")
+        bool, typer.Option("--draws", help="Add joint posterior draws to transits, --counts or --catalogue.")
     ] = False,
     gaia_position: Annotated[
         bool, typer.Option("--gaia-position", help="Add Gaia's barycentric position to each transit, in au.")
@@ -85,43 +101,44 @@ def predict(
     distribution: Annotated[
         bool, typer.Option("--distribution", help="A row per star and possible number of detections.")
     ] = False,
+    catalogue: Annotated[
+        bool, typer.Option("--catalogue", help="A row per star: what its row of gaia_source should hold.")
+    ] = False,
     plot: Annotated[Path | None, typer.Option(help="Plot one star's transits to this image.")] = None,
     sky_map: Annotated[
         Path | None, typer.Option(help="Map expected detections at --mag to this image.")
     ] = None,
+    map_column: Annotated[
+        str | None,
+        typer.Option(help="The column that --sky-map draws; with --catalogue, p_published by default."),
+    ] = None,
     nside: Annotated[int, typer.Option(help="HEALPix resolution of the map.")] = 64,
 ) -> None:
     """List when Gaia scanned a star, and how likely each transit was to give a published detection."""
-    counts = counts or at_least is not None
     words = star.checked_words(position or [])
     if sum(map(bool, (words, stars, sky_map))) != 1:
         raise InputError("give one of RA DEC, --input FILE and --sky-map IMAGE")
-    if sum(map(bool, (draws or gaia_position, counts, distribution, sky_map))) > 1 or (plot and sky_map):
-        raise InputError(
-            "transits (--draws, --gaia-position), --counts, --distribution and --sky-map are different "
-            "tables; choose one"
-        )
-    needing = {"--format": format, "--draws": draws, "--gaia-position": gaia_position}
-    if output is None and any(needing.values()):
-        raise InputError(f"{next(filter(needing.get, needing))} needs a file to write: add -o FILE")
-    if sky_map and mag is None:
-        raise InputError("--sky-map needs --mag")
+    tables = {"counts": counts or at_least is not None, "distribution": distribution, "catalogue": catalogue}
+    table = next(filter(tables.get, tables), "transits")
+    given_flags = tables | {"draws": draws, "gaia-position": gaia_position, "sky-map": sky_map, "plot": plot}
+    _check_flags(
+        given_flags | {"format": format, "map-column": map_column, "mag": mag is not None, "output": output}
+    )
     options: dict[str, Any] = {"release": release, "run": run, "model": model, "geometry": geometry}
-    options |= {"sample": sample, "gaps": gaps, "pointing": pointing}
-    table = "counts" if counts else "distribution" if distribution else "transits"
+    options |= {"sample": sample, "gaps": gaps, "pointing": pointing, "calibration": calibration}
     if like_gost:
         options = _as_gost(options)
         if output and format is None and table == "transits" and not sky_map and _ends_as_gost(output):
             format = "gost"
     options["geometry"] = options["geometry"] or "measured"
-    _check_outputs(output, format, plot or sky_map, (stars, gaps, pointing))
+    _check_outputs(output, format, plot or sky_map, (stars, gaps, pointing, calibration))
     own = {"name": name, "pmra": pmra, "pmdec": pmdec, "parallax": parallax}
     reading: dict[str, Any] = {"epoch": epoch, "frame": frame, "skip_bad": skip_bad, "look_up": look_up}
     reading |= {"columns": star.pairs("--column", column), "units": star.pairs("--unit", unit)}
     services: dict[str, Any] = {"timeout": timeout, "sesame_url": sesame_url, "archive_url": archive_url}
     given = star.chosen_stars(words, stars, own, reading, services)
     if sky_map and mag is not None:
-        _map(sky_map, mag, nside, options, output, format)
+        _map(sky_map, mag, nside, options | {"catalogue": catalogue}, map_column, output, format)
         return
 
     from gaiastate.cli import terminal
@@ -136,27 +153,35 @@ def predict(
         first = next(pieces if table == "transits" else predictor.chunks(*given, mag=mag))
         pieces = chain([first], pieces) if table == "transits" else pieces
         _plot(first, plot)
-    tally: Counter[str] = Counter()
+    seen = terminal.Seen()
     if output is None:
-        print(terminal.view(pieces, tally))
+        print(terminal.view(pieces, seen))
         if words and table == "transits":
             print(terminal.count_line(predictor.counts(*given, mag=mag)), end="")
     else:
         from gaiastate.products.gost import gost_folder
         from gaiastate.products.writers import table_format, write_table
 
-        ends: set[tuple[Any, ...]] = set()
         with progress_bar("Predicting") as advance:
-            rows = write_table(_watched(pieces, tally, ends, advance), output, format)
-        several = len(ends) > 1 and table_format(output, format) == "gost"
+            rows = write_table(_watched(pieces, seen, advance), output, format)
+        several = len(seen.stars) > 1 and table_format(output, format) == "gost"
         print(f"Wrote {rows:,} rows to {gost_folder(output) if several else output}")
-    print(terminal.notes(predictor.meta, tally))
+    print(terminal.notes(seen))
+
+
+def _check_flags(flags: dict[str, Any]) -> None:
+    for flag, others in _EXCLUDES.items():
+        if flags[flag] and (other := next(filter(flags.get, others), None)):
+            raise InputError(f"--{flag} and --{other} are for different tables; choose one")
+    for flag, (other, how) in _NEEDS.items():
+        if flags[flag] and not flags[other]:
+            raise InputError(f"--{flag} needs {how}")
 
 
 def _as_gost(options: dict[str, Any]) -> dict[str, Any]:
     """GOST knows the commanded law and the nominal fields, and no gaps."""
     for option in ("run", "sample", "gaps", "pointing", "geometry"):
-        if options[option] is not None and (option, options[option]) != ("geometry", "nominal"):
+        if options[option] is not None and options[option] not in ("nominal", "commanded"):
             raise InputError(f"--like-gost gives GOST's own list, which --{option} would change; choose one")
     if str(options["release"]).strip().lower() == "dr2":
         raise InputError("--like-gost applies no gap list, but --release dr2 does; leave out --release")
@@ -168,13 +193,13 @@ def _ends_as_gost(output: Path) -> bool:
 
 
 def _check_outputs(
-    output: Path | None, format: str | None, image: Path | None, inputs: Iterable[Path | None]
+    output: Path | None, format: str | None, image: Path | None, inputs: Iterable[Path | str | None]
 ) -> None:
     if output is not None:
         from gaiastate.products.writers import table_format
 
         table_format(output, format)
-        if output.resolve() in {path.resolve() for path in inputs if path}:
+        if output.resolve() in {Path(path).resolve() for path in inputs if path}:
             raise InputError(f"{output}: is also an input; choose another name")
     if image is not None:
         from gaiastate.products.plots import check_image
@@ -182,19 +207,9 @@ def _check_outputs(
         check_image(image)
 
 
-def _watched(
-    pieces: Iterable["Table"],
-    tally: Counter[str],
-    ends: set[tuple[Any, ...]],
-    advance: Callable[[float], None],
-) -> Iterator["Table"]:
-    """The pieces, counted as they pass. `ends` gets enough of their stars to show if there are several."""
-    from gaiastate.cli.terminal import tally_rows
-
+def _watched(pieces: Iterable["Table"], seen: "Seen", advance: Callable[[float], None]) -> Iterator["Table"]:
     for piece in pieces:
-        tally_rows(piece, tally)
-        if len(piece) and len(ends) < 2:
-            ends |= {tuple(piece[end]["source_id", "ra", "dec"]) for end in (0, -1)}
+        seen.add(piece)
         advance(len(piece))
         yield piece
 
@@ -207,17 +222,23 @@ def _plot(transits: "Table", path: Path) -> None:
 
 
 def _map(
-    path: Path, mag: float, nside: int, options: dict[str, Any], output: Path | None, format: str | None
+    path: Path,
+    mag: float,
+    nside: int,
+    options: dict[str, Any],
+    column: str | None,
+    output: Path | None,
+    format: str | None,
 ) -> None:
     from gaiastate.cli import terminal
     from gaiastate.products import plots
     from gaiastate.products.writers import write_table
 
     table = plots.sky_map(mag, nside, **options)
-    plots.save_figure(plots.plot_sky(table), path)
+    plots.save_figure(plots.plot_sky(table, column), path)
     print(f"Wrote {path}")
     if output is not None:
         print(f"Wrote {write_table(table, output, format):,} rows to {output}")
-    tally: Counter[str] = Counter()
-    terminal.tally_rows(table, tally)
-    print(terminal.notes(table.meta, tally))
+    seen = terminal.Seen()
+    seen.add(table)
+    print(terminal.notes(seen))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,35 @@ _NEGLIGIBLE = 5e-5
 type Cells = dict[str, list[str]]
 
 
-def view(pieces: Iterable[Table], tally: Counter[str]) -> str:
-    """The first rows of a table of transits, counts or distributions, which are also added to `tally`."""
+@dataclass
+class Seen:
+    """What the closing notes report of the pieces of a table.
+
+    Attributes:
+        stars: The labels of enough of its stars to show whether there are several.
+    """
+
+    meta: Mapping[str, Any] = field(default_factory=dict)
+    tally: Counter[str] = field(default_factory=Counter)
+    stars: set[tuple[Any, ...]] = field(default_factory=set)
+
+    def add(self, table: Table) -> None:
+        """Count one piece."""
+        self.meta, names = table.meta, table.colnames
+        if "basis" in names:
+            self.tally.update(
+                {basis.decode(): int((np.asarray(table["basis"]) == basis).sum()) for basis in BASES}
+            )
+        else:
+            self.tally["blank" if "p_published" in names else "left out"] += int(table["n_unknown"].any())
+        if "extrapolated" in names:
+            self.tally["extrapolated"] += int(table["extrapolated"].any())
+        if len(table) and "source_id" in names and len(self.stars) < 2:
+            self.stars |= {tuple(table[end]["source_id", "ra", "dec"]) for end in (0, -1)}
+
+
+def view(pieces: Iterable[Table], seen: Seen) -> str:
+    """The first rows of any table of a prediction, which are also added to `seen`."""
     pieces = iter(pieces)
     table = next(pieces)
     if "probability" in table.colnames:
@@ -25,8 +53,11 @@ def view(pieces: Iterable[Table], tally: Counter[str]) -> str:
     ids = np.asarray(table["source_id"])
     later = np.flatnonzero(ids[MOST_ROWS:] != ids[MOST_ROWS - 1 : -1])
     shown = table[: MOST_ROWS + later[0]] if len(later) else table
-    tally_rows(shown, tally)
-    kind = _transits if "t_gaia" in table.colnames else _distribution if "n" in table.colnames else _counts
+    seen.add(shown)
+    if "p_published" in table.colnames and len(table) == 1:
+        return _aligned(_one_row(table)) + "\n"
+    kinds = {"t_gaia": _transits, "n": _distribution, "p_published": _catalogue, "n_mean": _counts}
+    kind = next(kind for column, kind in kinds.items() if column in table.colnames)
     cells = kind(shown)
     if "name" in table.colnames or len(set(ids.tolist())) > 1:
         names = shown["name"] if "name" in table.colnames else [""] * len(shown)
@@ -50,16 +81,9 @@ def count_line(counts: Table) -> str:
     )
 
 
-def tally_rows(table: Table, tally: Counter[str]) -> None:
-    """Count what `notes` reports."""
-    if "basis" in table.colnames:
-        tally.update({basis.decode(): int((np.asarray(table["basis"]) == basis).sum()) for basis in BASES})
-    else:
-        tally["left out"] += int(table["n_unknown"].any())
-
-
-def notes(meta: Mapping[str, Any], tally: Counter[str]) -> str:
+def notes(seen: Seen) -> str:
     """What was applied, and why any probability is unknown."""
+    meta, tally = seen.meta, seen.tally
     lines = [
         f"Release: {meta['release']}. Pointing: {meta['pointing']}. Geometry: {meta['geometry']}. "
         f"Gap lists applied: {meta['gap_lists']}."
@@ -68,24 +92,36 @@ def notes(meta: Mapping[str, Any], tally: Counter[str]) -> str:
         return "\n".join([*lines, "Probabilities are unknown: the run has no fit; run `gaiastate fit`."])
     fitted = meta["fit_release"].upper()
     model = meta["fit_model"] + (" model by maximum likelihood" if meta["fit_method"] == "ml" else " model")
-    lines.append(
-        f"Probabilities: {meta['fit']}{'' if meta['fit_converged'] else ', NOT CONVERGED'} "
-        f"({fitted}, {model}, {meta['fit_dates']}, {meta['fit_magnitudes']})."
-    )
+    calibrated = meta["calibration"] != "none"
+    reach = [fitted, model, meta["fit_dates"], *[meta["fit_magnitudes"]] * (not calibrated)]
+    lines.append(f"Probabilities: {meta['fit']}{_unless(meta['fit_converged'])} ({', '.join(reach)}).")
+    if calibrated:
+        lines.append(
+            f"Calibrated to ordinary stars by {meta['calibration']}{_unless(meta['calibration_converged'])} "
+            f"({meta['calibration_rows']:,} rows of gaia_source, 1.7 <= G <= 22)."
+        )
     if meta["fit_release"] != meta["release"]:
         lines.append(
             f"They are {fitted}'s, as a proxy: another release processes the same dates differently."
         )
+    lines += [meta[key] for key in ("forecast", "assumes") if key in meta]
     reasons = {
         "no mag": "{:,} crossings have no probability because no magnitude was given (--mag).",
         "bad mag": "{:,} crossings have no probability because the fit does not constrain their magnitude.",
         "no fit": "{:,} crossings have no probability because they lie outside the fitted dates.",
         "left out": "Counts leave out n_unknown: crossings with no magnitude, or beyond the fit's range.",
+        "blank": "Rows with n_unknown > 0 are blank: the star has no magnitude, or one out of range.",
+        "extrapolated": "Rows marked `extrapolated` have a magnitude and source density that the calibration "
+        "barely sampled.",
     }
     lines += [text.format(tally[key]) for key, text in reasons.items() if tally[key]]
-    if "fit_limits" in meta and not tally["no mag"]:
+    if "fit_limits" in meta and not calibrated and not tally["no mag"]:
         lines.append(meta["fit_limits"])
     return "\n".join(lines)
+
+
+def _unless(converged: int) -> str:
+    return "" if converged else ", NOT CONVERGED"
 
 
 def _transits(table: Table) -> Cells:
@@ -105,18 +141,60 @@ def _transits(table: Table) -> Cells:
 
 
 def _counts(table: Table) -> Cells:
-    return {
-        "G": _numbers(table["mag"], 2),
-        "crossings": _numbers(table["n_transits"], 0),
-        "n_unknown": _numbers(table["n_unknown"], 0),
-        "detections": _numbers(table["n_mean"], 1),
-        "90%": _intervals(table["n_low"], table["n_high"], 0),
-    } | _at_least(table, f"P(N>={table['at_least'][0]})")
+    return (
+        {
+            "G": _numbers(table["mag"], 2),
+            "crossings": _numbers(table["n_transits"], 0),
+            "n_unknown": _numbers(table["n_unknown"], 0),
+            "detections": _numbers(table["n_mean"], 1),
+            "90%": _intervals(table["n_low"], table["n_high"], 0),
+        }
+        | _at_least(table, f"P(N>={table['at_least'][0]})")
+        | _cautions(table)
+    )
 
 
 def _distribution(table: Table) -> Cells:
     cells = {"n": _numbers(table["n"], 0), "P(N=n)": _numbers(table["probability"], 4)}
     return cells | _at_least(table, "P(N>=n)")
+
+
+def _catalogue(table: Table) -> Cells:
+    cells = {"G": _numbers(table["mag"], 2)}
+    shown = (
+        ("P(published)", "p_published", 3),
+        ("P(parallax)", "p_parallax", 3),
+        ("matched", "matched_transits", 0),
+    )
+    for heading, name, digits in shown:
+        intervals = _intervals(table[f"{name}_low"], table[f"{name}_high"], digits)
+        pairs = zip(_numbers(table[name], max(digits, 1)), intervals, strict=True)
+        cells[f"{heading} (90%)"] = [f"{mean} ({interval})" if interval else mean for mean, interval in pairs]
+    cells["periods"] = _numbers(table["visibility_periods_used"], 1)
+    return cells | {"parallax_error": _numbers(table["parallax_error"], 3)} | _cautions(table)
+
+
+def _one_row(table: Table) -> Cells:
+    """Every column of one star's row of the catalogue."""
+    following = table.colnames[table.colnames.index("n_unknown") + 1 :]
+    names = [name for name in following if not name.endswith(("_low", "_high", "extrapolated"))]
+    cells: Cells = {
+        "column": names,
+        "expected": [],
+        "90%": [],
+        "unit": [str(table[n].unit or "") for n in names],
+    }
+    for name in names:
+        digits = 3 if name.startswith("p_") or name.endswith(("_error", "_corr")) else 0
+        ends = [table[name + end] for end in ("_low", "_high") if name + end in table.colnames]
+        cells["expected"] += _numbers(table[name], digits or 1)
+        cells["90%"] += _intervals(ends[0], ends[1], digits) if ends else [""]
+    return cells
+
+
+def _cautions(table: Table) -> Cells:
+    marked = table["extrapolated"] if "extrapolated" in table.colnames else []
+    return {"note": ["extrapolated" * bool(mark) for mark in marked]} if any(marked) else {}
 
 
 def _at_least(table: Table, heading: str) -> Cells:
@@ -143,6 +221,6 @@ def _aligned(cells: Cells) -> str:
     columns = []
     for heading, values in cells.items():
         width = max(map(len, [heading, *values]))
-        pad = str.ljust if heading in ("star", "note", "UTC at Gaia") else str.rjust
+        pad = str.ljust if heading in ("star", "column", "unit", "note", "UTC at Gaia") else str.rjust
         columns.append([pad(text, width) for text in (heading, *values)])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))

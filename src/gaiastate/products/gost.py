@@ -48,7 +48,7 @@ def write_gost(first: Table, pieces: Iterator[Table], path: Path) -> int:
         raise InputError("GOST's layout holds transits, not counts; choose another format")
     if first.meta.get("geometry", "nominal") != "nominal":
         notice(
-            "these transits follow the fields' measured places, so about 4% differ from GOST's own list, "
+            "these transits follow the fields' measured places, so about 3% differ from GOST's own list, "
             "which orbit fitters expect; --like-gost, or geometry='nominal', reproduces it"
         )
     ending = ".csv.gz" if path.name.lower().endswith(".gz") else ".csv"
