@@ -11,6 +11,7 @@ from gaiastate.data_prep.readers.stars.labels import LEAST_GAIA_ID, SOURCE_ID_SP
 from gaiastate.data_prep.readers.stars.layout import Layout, StarSelector
 from gaiastate.data_prep.readers.stars.motions import NUMBERS
 from gaiastate.data_prep.readers.stars.options import MAG, StarList
+from gaiastate.data_prep.readers.stars.sky import ASSUMED
 from gaiastate.data_prep.readers.stars.values import Values, read_values
 from gaiastate.data_prep.tables.chunk import BadRows, Chunk
 from gaiastate.data_prep.tables.reader import IN_MEMORY, TableSource, read_chunks
@@ -226,17 +227,19 @@ def _review(seen: _Progress, file: str) -> None:
     sky = seen.layout.sky
     if sky is None:
         return
-    unlabelled = sky.lon.unit is None and sky.system.is_icrs and seen.stars >= 3
+    assumed = sky.lon.written == ASSUMED and sky.system.is_icrs and seen.stars > 0
+    unlabelled, mixed = assumed and seen.stars >= 3, assumed and sky.lat.written == "d:m:s"
     (least, most), (south, north) = seen.ra, seen.dec
     if unlabelled and least + 2 < most <= 2 * np.pi and -1.571 < south < north - 0.5 < 1.071:
         notice(
             f"{file}: every ra and dec would fit radians. They are read as degrees; if they are radians, "
             "give --unit ra=rad --unit dec=rad"
         )
-    elif unlabelled and most <= 24 and north - south > 30:
+    elif most <= 24 and ((unlabelled and north - south > 30) or mixed):
+        sign = "is sexagesimal" if mixed else f"spans {north - south:.0f} degrees"
         notice(
-            f"{file}: every ra is under 24 while dec spans {north - south:.0f} degrees, as if ra were in "
-            "hours. It is read as degrees; if it is hours, give --unit ra=hours"
+            f"{file}: every ra is under 24 while dec {sign}, as if ra were in hours. It is read as degrees; "
+            "if it is hours, give --unit ra=hours"
         )
     if seen.fastest > _FAST and file != "the position":
         notice(

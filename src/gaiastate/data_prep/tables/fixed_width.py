@@ -82,7 +82,8 @@ def aligned(header: str, rows: Sequence[str]) -> list[Span] | None:
             (group.start() + run.start(), group.start() + run.end()) for run in re.finditer("x+", group[0])
         ]
         headed = [(start, end) for start, end in runs if header[start:end].strip()]
-        if len(headed) == 1 or (headed and headed[0] == runs[0] and header[runs[0][0]] != " "):
+        index = not spans and not headed  # pandas prints the rows' numbers under no heading
+        if len(headed) == 1 or index or (headed and headed[0] == runs[0] and header[runs[0][0]] != " "):
             starts = [group.start(), *(start for start, _ in headed[1:])]  # headings on the left
         elif headed and headed[-1] == runs[-1]:
             starts = [group.start(), *(end + 1 for _, end in headed[:-1])]

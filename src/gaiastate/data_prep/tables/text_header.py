@@ -19,7 +19,7 @@ RULE = re.compile(r"[-=\s,;|+:#]*(--|==)[-=\s,;|+:]*")
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _ROWS_TO_JUDGE = 200
 _UNIT = re.compile(
-    r"(?i)[(\[\"]*(deg(ree)?s?|°|rad(ians?)?|mas(\W+(yr|a)\S*)?|arcsec|d|days?|mag|rev|h|hrs?|hours?|hourangle|"
+    r"(?i)[(\[\"]*(deg(ree)?s?|°|rad(ians?)?|mas(\W+(yr|a)\S*)?|arcsec|d|dd|days?|mag|rev|hh?|hrs?|hours?|hourangle|"
     r"h+[: ]?m+[: ]?s+[.s]*|[+-]?d+[: ]?m+[: ]?s+[.s]*|[JB](19|20)\d\d\S*|icrs|fk[45])([ ,].*)?[)\]\"]*"
 )
 _TYPE = re.compile(
@@ -68,7 +68,7 @@ def find_layout(file: str, lines: Sequence[str], selector: Selector) -> TextLayo
     if (declared := _sextractor(file, lines[:first])) is not None:
         return TextLayout(Header(file, declared, delimiter=" "), first)
     score, index, delimiter = _best_line(lines, filled, plain, selector)
-    if score < 2 and plain and (bare := _without_header(file, lines, plain, selector)):
+    if score < 4 and plain and (bare := _without_header(file, lines, plain, selector)):
         width = len(bare.header.headings)
         above = index < first and len(split_headings(lines[index].lstrip("#"), delimiter)) == width
         if (width > 1 or not score) and (not above or width == 1 or ":" in lines[first]):
@@ -130,6 +130,9 @@ def _with_header(file: str, lines: Sequence[str], index: int, delimiter: str, pl
     padded = _padded(top, len(names), rows) if delimiter == " " and not spans else None
     if padded and (len(padded) == len(names) or not any(units)):
         spans, names, units = padded, _cells(top, padded), [*units, *[""] * len(padded)][: len(padded)]
+    for position, word in enumerate(units):  # under a merged heading, the others may stand in the second row
+        if not names[position] and len(word) > 3 and word.isalpha() and not _UNIT.fullmatch(word):
+            names[position], units[position] = word, ""
     headings = [
         Heading(name, re.sub(r"^[(\[](.*)[)\]]$", r"\1", u)) for name, u in zip(names, units, strict=True)
     ]
@@ -176,13 +179,13 @@ def _padded(top: str, width: int, rows: Sequence[str]) -> list[Span] | None:
         return None
     words = [fitted_words(row, width) for row in rows]
     fit = all(len(row) == width for row in words)
-    if fit and not all("  " in line for line in (top, *rows)):
+    if not (all if fit else any)("  " in line for line in (top, *rows)):
         return None
     spans = fixed_width.aligned(top, rows)
     if spans is None or len(spans) < 2:
         return None
     cells = [_cells(row, spans) for row in rows]
-    if fit:
+    if fit and top[: spans[0].end].strip():
         same = all([bool(cell) for cell in row] == [True] * width for row in cells)
         return (
             None

@@ -38,9 +38,12 @@ def split_headings(line: str, delimiter: str) -> list[str]:
 def fitted_words(line: str, width: int) -> list[str]:
     """The words of a row, made `width` cells if that takes only joining angles and a leading name."""
     words = split(line, " ")
-    if len(words) > width:
-        words = _with_angles_joined(line)
-    extra, first = len(words) - width, _first_measure(words)
+    if len(words) <= width:
+        return words
+    line = line.partition(" #")[0]
+    joined = _with_angles_joined(line)
+    words = joined if len(joined) >= width else split(line, " ")
+    extra, first = len(words) - width, _first_measure(joined)
     return [" ".join(words[: extra + 1]), *words[extra + 1 :]] if 0 < extra < first else words
 
 

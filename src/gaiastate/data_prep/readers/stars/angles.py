@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gaiastate.data_prep.readers.stars.units import Unit
 from gaiastate.data_prep.tables.chunk import Chunk, matches
 
-SEXAGESIMAL = (
+_SEXAGESIMAL = (
     r"^(?P<sign>[-+−–]?)\s*(?P<whole>\d{1,3})(?P<mark>\s*[:hHdD°ºʰ]\s*|\s+)(?P<minutes>\d{1,2}(?:[.,]\d*)?)"
     r"(?:(?:\s*[:mM'′’ᵐ]\s*|\s+)(?P<seconds>\d{1,2}(?:[.,]\d*)?))?\s*[smSM′″”’ˢ]*$"
 )
@@ -80,7 +80,10 @@ def _from_numbers(chunk: Chunk, column: str, axis: Axis, values: NDArray[np.floa
 
 def _from_text(chunk: Chunk, column: str, axis: Axis) -> NDArray[np.float64]:
     cells = chunk.cells(column)
-    parts = pc.extract_regex(cells, SEXAGESIMAL)
+    if column == "dec" and any(pc.any(pc.ends_with(cells, letter)).as_py() for letter in "NS"):
+        cells = pc.replace_substring_regex(cells, r"^(\d(?:[^dD]*?|.*s))\s*S$", r"-\1")  # south, not seconds
+        cells = pc.replace_substring_regex(cells, r"^(\d.*?)\s*N$", r"\1")
+    parts = pc.extract_regex(cells, _SEXAGESIMAL)
     sexagesimal = parts.is_valid().to_numpy(zero_copy_only=False)
     values = np.full(len(chunk), np.nan)
     if not sexagesimal.all():

@@ -177,7 +177,9 @@ def _why_not(header: Header) -> str:
     lacking = "dec" if sides == {False} else "ra"
     seen = "no header, and no cells like a position" if header.guessed else listing(header.names, 12)
     how = "name the columns with --column ra=HEADING --column dec=HEADING"
-    if any(map(names_a_label, header.names)):
+    if any(re.match(r"(?i)ra[\W_\d]", name) for name in header.names) and lacking == "ra":
+        lacking = "plain ra"
+    elif any(map(names_a_label, header.names)):
         how = f"add --look-up to find its stars by name or Gaia id over the network, or {how}"
     return f"is not a star list: it has no {lacking} column (found: {seen}); {how}"
 

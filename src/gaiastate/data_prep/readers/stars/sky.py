@@ -22,6 +22,7 @@ from gaiastate.data_prep.tables.chunk import matches, tidy
 from gaiastate.data_prep.tables.header import Header, Heading, RawTable
 from gaiastate.errors import InputError, notice
 
+ASSUMED = "degrees (assumed)"
 OLD_EQUINOXES = (1855, 1875, 1900, 1950)
 
 _ORIGIN = re.compile(rf"(?i)\b({GAIA}|e?dr\d|simbad|2mass|tic|mean)\b")
@@ -203,7 +204,7 @@ def _system(
         return system._replace(epoch=system.epoch or table.epoch), True
     if table.frame in OFF_EQUATOR and lon.named.frame is None and not options.columns.get("ra"):
         if alone:
-            raise Unclear(f"named as equatorial, but the table says {table.frame}; choose with --frame")
+            raise Unclear(f"taken for equatorial, but the table says {table.frame}; choose with --frame")
         table = System(epoch=table.epoch)
     if table[:2] == (None, None) and table.epoch in OLD_EQUINOXES:
         raise Unclear(f"at epoch {table.epoch:g}, which in old lists means the equinox; give --frame")
@@ -229,6 +230,10 @@ def _of_table(header: Header, alone: bool) -> System:
     if alone and not any(heading.description for heading in header.headings):
         lines = (line for line in header.comments if not re.match(r"#(-|INFO|Coosys)", line))
         systems += [parse_system(_DESIGNATION.sub("", line), prose=True)[0] for line in lines]
+    if header.guessed and (
+        named := re.search(r"(?i)\b(galactic|ecliptic) (co|l\b|lon)", " ".join(header.comments))
+    ):
+        systems.append(System(named[1].lower()))
     return merged(systems)
 
 
@@ -257,7 +262,7 @@ def _written(table: RawTable, coordinate: Coordinate, unit: Unit | None, hours: 
     text = pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
     if coordinate.parts or (text and matches(cells, r"^\W*\d+[\s:hd°]+\d+[\s:m'′]").any()):
         return "h:m:s" if hours and (coordinate.parts or not matches(cells, "^[^h]*[d°]").all()) else "d:m:s"
-    return "degrees (assumed)"
+    return ASSUMED
 
 
 def _check_signs(table: RawTable, lat: Coordinate) -> None:

@@ -38,9 +38,9 @@ _WORDS = {  # that may follow a stem, longest first
     "sign": "sign|sgn",
     "rad": "radians?|rad",
     "h": "hours?|hrs?|hh?",
-    "deg": "degrees?|degs?|dd?",
-    "minutes": "(?:arc)?min(?:utes?)?|am|mm?",
-    "seconds": "(?:arc)?sec(?:onds?)?|as|ss?",
+    "deg": "degrees?|degs?|dg|dd?",
+    "minutes": "(?:arc)?min(?:utes?)?|am|mi|mn|mm?",
+    "seconds": "(?:arc)?sec(?:onds?)?|as|sc|ss?",
 }
 _ANY_WORD = "|".join(_WORDS.values())
 _PREFIX = rf"|target|targ|object|obj|star|source|src|coord|plug|mean|s|m|{GAIA}|icrs|fk[45]|[jb](?:19|20)\d\d"
@@ -124,6 +124,8 @@ def candidate_pairs(table: RawTable, options: StarList) -> list[tuple[Coordinate
     """Each longitude with its latitude, best first. If one column holds both, it is given twice."""
     headings = table.header.headings
     found = {i: named for i, heading in enumerate(headings) if (named := _identified(heading))}
+    if "V" in table.header.names:  # then B is a magnitude too
+        found = {i: named for i, named in found.items() if headings[i].name != "B"}
     axes = [{i: c for i, c in found.items() if c.latitude == side and not c.part} for side in (False, True)]
     given = [options.columns.get(role) for role in ("ra", "dec")]
     for side, (role, column) in enumerate(zip(("ra", "dec"), given, strict=True)):
@@ -195,6 +197,11 @@ def _with_parts(
         kin["sign"], position = position, following.pop(0)
     parts = dict(zip(("minutes", "seconds"), following, strict=False)) | kin
     if "minutes" not in parts:
+        if "seconds" in parts and named.unit:
+            names = table.header.names
+            raise InputError(
+                f"{table.header.file}: {names[parts['seconds']]} has no column of minutes beside it"
+            )
         return Coordinate(position, named, {})
     if matches(tidy(table.sample(position)), r"[.,]\d*[1-9]|\d[\s:hd]+\d").any():
         return Coordinate(position, named, {})  # `ra_min` is then a least value

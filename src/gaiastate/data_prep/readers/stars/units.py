@@ -37,6 +37,7 @@ _SMALL_ANGLES = {
     r"[uµμ]as|micro-?arcsec(ond)?s?": 1e-3,
 }
 _PER_YEAR = re.compile(r"\s*(/\s*|per\s+)(yr|y|year|a)$|[\s._]*(yr|year|(?<=[\s.])a)[\s*^(]*(-1|⁻¹)\)?$")
+_PER_CENTURY = re.compile(r"\s*/\s*(cy|cent|century|ha|100 ?yr)$")
 _NO_UNIT = re.compile(r"|-+|none|null|n/?a|unitless|dimensionless|decimal|sex(agesimal)?|string|text")
 
 
@@ -61,6 +62,9 @@ def parse_unit(text: str, target: str) -> Unit | None:
         return {"mag": Unit("mag"), "mags": Unit("mag"), "mmag": Unit("mmag", 1e-3)}.get(lower)
     else:
         per_year = target == "mas/yr"
+        if per_year and (century := _PER_CENTURY.search(lower)):
+            yearly = parse_unit(lower[: century.start()], target)
+            return yearly and Unit(text, yearly.scale / 100, yearly.form)
         angle = _PER_YEAR.sub("", lower) if per_year else lower
         for spellings, scale in _SMALL_ANGLES.items():
             if re.fullmatch(spellings, angle):
