@@ -1,5 +1,6 @@
 """The gaiastate command."""
 
+import io
 import sys
 import warnings
 from functools import partial
@@ -78,6 +79,8 @@ def _show_warning(shown: set[str], message: Any, category: type[Warning], *_: An
 
 def main() -> None:
     """Run the command line, turning bad input into one message and exit status 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a star's name may be beyond the locale
     try:
         with writable_caches(), show_progress(), warnings.catch_warnings():
             warnings.showwarning = partial(_show_warning, set())

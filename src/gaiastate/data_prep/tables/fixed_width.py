@@ -60,7 +60,8 @@ def described(file: str, lines: Sequence[str]) -> Described | None:
             and lines[-1 if lines[-1] else -2][:5] == "(End)"
         ):
             raise InputError(f"{file}: is a CDS ReadMe; give the data file, and keep the ReadMe beside it")
-        length = max((i + 1 for i, line in enumerate(lines) if _SECTION.fullmatch(line)), default=0)
+        last = max(i for i, line in enumerate(lines) if line.strip() and not _SECTION.fullmatch(line))
+        length = max((i + 1 for i, line in enumerate(lines[:last]) if _SECTION.fullmatch(line)), default=0)
         return _cds(file, lines[:length], length)
     return _cds(file, section, 0) if (section := _in_readme(file)) else None
 
@@ -76,7 +77,7 @@ def aligned(header: str, rows: Sequence[str]) -> list[Span] | None:
     width = max(map(len, [header, *rows]))
     filled = np.array([np.array(list(inked(line).ljust(width))) != " " for line in [header, *rows]])
     ink = "".join(np.where(filled.any(axis=0), "x", " "))
-    spans = []
+    spans: list[Span] = []
     for group in re.finditer(r"x+(?: x+)*", ink):  # runs of ink with single blanks between
         runs = [
             (group.start() + run.start(), group.start() + run.end()) for run in re.finditer("x+", group[0])

@@ -42,10 +42,7 @@ def text_tables(file: str, stream: io.BufferedReader, selector: Selector) -> Ite
             continue
         *lines, rest = first.split(b"\n", MAX_HEADER_LINES)
         layout = find_layout(file, [line.decode() for line in lines], selector)
-        rows = lines[layout.length :]
-        while rows and not rows[0].strip(b" \t,;"):
-            del rows[0]
-        body = b"\n".join([*rows, rest])
+        body = b"\n".join([*lines[layout.length :], rest])
         sample = partial(_sample, layout, body[: body.find(b"\n", 100 * SAMPLE_ROWS) + 1 or None])
         yield RawTable(layout.header, sample, partial(_batches, layout, chain([body], blocks), selector))
 

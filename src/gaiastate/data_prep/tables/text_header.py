@@ -14,7 +14,7 @@ from gaiastate.errors import InputError
 
 MAX_TITLE_LINES = 50
 MAX_HEADER_LINES = 5000
-RULE = re.compile(r"[-=\s,;|+:#]*(--|==)[-=\s,;|+:]*")
+RULE = re.compile(r"[-=\s,;|+:#]*(---|==|--[|+])[-=\s,;|+:]*")
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _ROWS_TO_JUDGE = 200
@@ -148,6 +148,8 @@ def _is_rule(lines: Sequence[str], header: int, index: int) -> bool:
 
 
 def _are_units(cells: Sequence[str], comment: bool) -> bool:
+    if "-" in cells and set(cells) <= {"", "-"}:
+        return True
     if comment:  # or else it is prose
         return any(map(_UNIT.fullmatch, cells)) and all(_UNIT.fullmatch(c) or not c.isalpha() for c in cells)
     return any(map(_UNIT.fullmatch, cells)) and not any(map(_NUMBER.match, cells))

@@ -104,6 +104,12 @@ def test_bad_rows_are_skipped_only_on_request_and_all_listed(block, monkeypatch)
         read("ra,dec\n1,99\n", skip_bad=True)
 
 
+@pytest.mark.parametrize(("second", "number"), [(",", 2), ("--,--", 2), ("-,-", 1), ("", 1)])
+def test_a_first_row_without_a_star_is_told_from_a_row_without_units(second, number):
+    found, notices = read(f"ra,dec\n{second}\n1,2\n")
+    assert (found["source_id"].item(), "skipped row 1" in notices) == (number, number == 2)
+
+
 def test_ditto_marks_swallow_no_row():
     with pytest.raises(InputError, match="unclosed quote"):
         read('ra,dec,note\n1,2,"\n3,4,"\n5,6,x\n')
@@ -118,7 +124,7 @@ def test_rows_that_are_not_read_get_a_notice():
 @pytest.mark.parametrize("block", [50, 1000])
 def test_the_tables_of_a_vizier_file_are_numbered_as_one(block, monkeypatch):
     monkeypatch.setattr(encodings, "BLOCK_BYTES", block)
-    tables = ("Seq\tNote\n1\tx\n", "ra\tdec\n1\t2\n3\t4\n", "", "DEJ2000\tRAJ2000\ndeg\th\n--\t--\n6\t1\n")
+    tables = ("Seq\tNote\n1\tx\n", "ra\tdec\n1\t2\n3\t4\n", "", "DEJ2000\tRAJ2000\ndeg\th\n---\t---\n6\t1\n")
     found, notices = read("".join(f"\n#Table\tt{i}:\n#Name: t{i}\n{text}" for i, text in enumerate(tables)))
     assert found[["source_id", "ra", "dec"]].to_numpy().tolist() == [[1, 1, 2], [2, 3, 4], [3, 15, 6]]
     assert notices.endswith("are skipped: t0")
