@@ -58,11 +58,19 @@ def read_star_chunks(source: TableSource, *, catalogue: bool = False) -> Iterato
     """
     import pandas as pd
 
-    for values in StarReader(source, catalogue=catalogue):
-        labels = {name: values[name] for name in ("source_id", "name") if name in values}
-        count = len(values["ra"])
-        numbers = {name: values[name] if name in values else np.full(count, np.nan) for name in STAR_COLUMNS}
-        yield pd.DataFrame(labels | numbers, copy=False)
+    try:
+        for values in StarReader(source, catalogue=catalogue):
+            labels = {name: values[name] for name in ("source_id", "name") if name in values}
+            count = len(values["ra"])
+            numbers = {
+                name: values[name] if name in values else np.full(count, np.nan) for name in STAR_COLUMNS
+            }
+            yield pd.DataFrame(labels | numbers, copy=False)
+    except InputError as error:
+        if catalogue and " --" in str(error):
+            where = "For --sources, mend the headings, or give such options in Python: sources=StarList(...)"
+            raise InputError(f"{error}. {where}") from None
+        raise
 
 
 def look_up(names: str | int | Sequence[str | int], **options: Any) -> "Table":
