@@ -56,12 +56,14 @@ def read_targets(
     for columns in _sources(stars, dec, mags, {} if record is None else record):
         count = len(columns["ra"])
         named = "name" in columns if named is None else named
-        if named:
-            columns.setdefault("name", np.full(count, ""))
-        elif columns.pop("name", None) is not None:
+        if named and "name" not in columns:
+            columns["name"] = np.full(count, "")
+        elif not named and columns.pop("name", None) is not None:
             notice("names are left out, since the first table of stars has none")
+        epochs = columns["ref_epoch"] if "ref_epoch" in columns else np.full(count, np.nan)
+        columns["ref_epoch"] = np.where(np.isnan(epochs), ref_epoch, epochs)
         for first in range(0, max(count, 1), size):
-            yield _targets({name: part[first : first + size] for name, part in columns.items()}, ref_epoch)
+            yield _targets({name: part[first : first + size] for name, part in columns.items()})
 
 
 def is_position(text: str) -> bool:
@@ -69,9 +71,8 @@ def is_position(text: str) -> bool:
     return bool(_ANGLE_TEXT.fullmatch(text.strip())) and bool(re.search(r"[\ds][\s,]*[\s,+−–-]\.?\d", text))
 
 
-def _targets(columns: Columns, ref_epoch: float) -> Targets:
+def _targets(columns: Columns) -> Targets:
     missing = np.full(len(columns["ra"]), np.nan)
-    epoch = np.nan_to_num(columns.get("ref_epoch", missing), nan=ref_epoch)
     parallax, pmra, pmdec = (columns.get(name, missing) for name in _MOTION)
     labels: Columns = {name: columns[name] for name in ("source_id", "name", "ra", "dec") if name in columns}
     if "name" in labels:
@@ -80,7 +81,7 @@ def _targets(columns: Columns, ref_epoch: float) -> Targets:
     for index, name in enumerate(_ERRORS):
         if name in columns:
             errors[:, index] = np.fmax(columns[name], 0)
-    stars = Stars(columns["ra"], columns["dec"], parallax, pmra, pmdec, epoch)
+    stars = Stars(columns["ra"], columns["dec"], parallax, pmra, pmdec, columns["ref_epoch"])
     return Targets(labels, stars, columns.get(MAG, missing), errors)
 
 

@@ -7,6 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 _YEAR = r"([JB]?)\s?((?:1[89]|2[01])\d\d(?:\.\d*)?)(?!\d)"
+_YEAR_IN_PROSE = (  # neither the date of a paper nor the start of a star's name
+    r"(?:(?:ra|dec|ascension|declination|coordinates|positions)\W*\(|(?=[JB]\d))"
+    rf"(?=[JB]?(?:1855|1875|1900|1950|1991\.25|2000|201[56])(?![-+\d])){_YEAR}"
+)
 _FRAMES = {
     r"icrs|icrf\d?": "icrs",
     r"(eq_)?fk5": "fk5",
@@ -83,7 +87,7 @@ def parse_system(text: str, prose: bool = False) -> tuple[System, str]:
     take(both + link + _YEAR, lambda found: lettered(found, "equinox") | {"epoch": float(found[2])})
     take(r"eq(?:uinox)?" + link + _YEAR, lambda found: lettered(found, "equinox"))
     take(r"ep(?:och)?" + link + _YEAR, lambda found: {"epoch": float(found[2])})
-    take(rf"(?:(?<=\()|(?=[JB]\d)){_YEAR}" if prose else _YEAR, lambda found: lettered(found, "year"))
+    take(_YEAR_IN_PROSE if prose else _YEAR, lambda found: lettered(found, "year"))
     return System(**stated), " ".join(re.sub(r"(?i)\b(at|and|equatorial)\b|[,;]", " ", text).split())  # type: ignore[arg-type]
 
 

@@ -27,8 +27,11 @@ OLD_EQUINOXES = (1855, 1875, 1900, 1950)
 
 _ORIGIN = re.compile(rf"(?i)\b({GAIA}|e?dr\d|simbad|2mass|tic|mean)\b")
 _IN_WORDS = re.compile(r"(?i)\b(hours|radians|degrees)\b")
-_RA_IN_WORDS = re.compile(r"(?i)\b(?:ra|right ascension)\b(?:(?!\bdec)[^.,;]){0,24}\b(hours|radians)\b")
-_DESIGNATION = re.compile(r"[JB]\d{4}[\d.]*[-+]\d+")  # as in PSR B1913+16
+_UNIT_IN_COMMENT = re.compile(
+    r"(?i)\b(?:ra|right ascension)(?P<both>\W+(?:and\W+)?dec\w*)?\W+(?:(?:is|are|given|in|decimal)\W+)*"
+    r"(?P<unit>hours|radians)\b(?! to)"
+)
+_ORIGINS_EPOCH = {"dr1": 2015.0, "dr2": 2015.5, "dr3": 2016.0, "simbad": 2000.0}
 _FRAME_KEYS = ("radesys", "radecsys", "frame", "coordsys", "coord_system", "reference_frame")
 _EPOCH_KEYS = ("ref_epoch", "refepoch", "reference_epoch", "epoch", "obstime")
 
@@ -119,8 +122,10 @@ def _understood(
     equatorial = system.frame not in OFF_EQUATOR
     if lon_unit is None and equatorial:
         service = service_of(header.names)
-        said = _RA_IN_WORDS.search(" ; ".join(header.comments)) if alone else None
-        lon_unit = HOURS if service and service.ra_in_hours else said and parse_unit(said[1], "deg")
+        lon_unit = HOURS if service and service.ra_in_hours else None
+        if alone and (said := _UNIT_IN_COMMENT.search(" ; ".join(header.comments))):
+            lon_unit = parse_unit(said["unit"], "deg")
+            lat_unit = lat_unit or (lon_unit if said["both"] and lon_unit != HOURS else None)
     hours = _in_hours(table, lon, lon_unit, options) if equatorial else False
     if lat.parts and "sign" not in lat.parts:
         _check_signs(table, lat)
@@ -175,6 +180,7 @@ def _stated(
     ):
         units = [unit] if (unit := parse_unit(said[1], "deg")) else []
     systems.append(parse_system(heading.description, prose=True)[0])
+    systems += [System(epoch=year) for word, year in _ORIGINS_EPOCH.items() if word in heading.name.lower()]
     systems.append(System(year=2000.0 if "mdeg" in named.other else None))  # Tycho-2's mean positions
     return max(units, key=lambda unit: bool(unit.form), default=None), merged(systems)
 
@@ -229,7 +235,7 @@ def _of_table(header: Header, alone: bool) -> System:
             systems.append(parse_system(f"{'equinox and ' * text.upper().startswith('B')}epoch {text}")[0])
     if alone and not any(heading.description for heading in header.headings):
         lines = (line for line in header.comments if not re.match(r"#(-|INFO|Coosys)", line))
-        systems += [parse_system(_DESIGNATION.sub("", line), prose=True)[0] for line in lines]
+        systems += [parse_system(line, prose=True)[0] for line in lines]
     if header.guessed and (
         named := re.search(r"(?i)\b(galactic|ecliptic) (co|l\b|lon)", " ".join(header.comments))
     ):

@@ -74,25 +74,12 @@ def _epochs(chunk: Chunk, layout: Layout) -> NDArray[np.float64]:
 
 def _systems(chunk: Chunk, sky: Sky, epochs: np.ndarray) -> list[tuple[System, NDArray[np.bool_]]]:
     """Each system other than ICRS, with its rows. Rows with no epoch get the one that it implies."""
-    words = [
-        pc.binary_join_element_wise(role, chunk.cells(role), " ").fill_null("")
-        for role in ("frame", "equinox")
-        if role in chunk
-    ]
-    if not words and "ref_epoch" in chunk and sky.system.frame is None:
-        besselian = (
-            matches(chunk.cells("ref_epoch"), "^[Bb]")
-            if chunk.is_text("ref_epoch")
-            else np.zeros(len(chunk), bool)
-        )
+    words = [_said(role, chunk.cells(role)) for role in ("frame", "equinox") if role in chunk]
+    if not words and "ref_epoch" in chunk and sky.system.frame is None and (epochs < 1984).any():
+        besselian = matches(cells := chunk.cells("ref_epoch"), "^[Bb]")
         unclear = np.isin(epochs, OLD_EQUINOXES) & ~besselian
         chunk.refuse(unclear, "ref_epoch", "means the equinox in old lists; say which it is with --frame")
-        if besselian.any():
-            words = [
-                pc.if_else(
-                    besselian, pc.binary_join_element_wise("equinox", chunk.cells("ref_epoch"), " "), ""
-                )
-            ]
+        words = [pc.if_else(besselian, _said("equinox", cells), "")]
     if not words:
         epoch = float(np.nanmedian(epochs)) if not sky.system.is_icrs and np.isfinite(epochs).any() else None
         return [] if sky.system.is_icrs else [(sky.system._replace(epoch=epoch), np.ones(len(chunk), bool))]
@@ -114,23 +101,30 @@ def _systems(chunk: Chunk, sky: Sky, epochs: np.ndarray) -> list[tuple[System, N
     return systems
 
 
+def _said(word: str, cells: pa.Array) -> pa.Array:
+    return pc.binary_join_element_wise(word, cells, " ").fill_null("")
+
+
 def _convert_units(chunk: Chunk, layout: Layout, values: Values) -> None:
     for role in values.keys() & {*NUMBERS, MAG}:
         unit = layout.units.get(role) or layout.units.get("motion" if role in ("pmra", "pmdec") else "")
         numbers, scale = values[role], unit.scale if unit else 1.0
-        if role in _LARGEST and len(
-            large := np.flatnonzero(np.abs(numbers) >= min(999, _LARGEST[role] / scale))
-        ):
-            size = np.abs(numbers[large])
-            unreal = large[(size * scale > _LARGEST[role]) | np.isin(size.round(3), _PLACEHOLDERS)]
-            if len(unreal):
-                shown = f"{numbers[unreal[0]]:g} in row {chunk.rows[unreal[0]]}"
-                notice(f"{chunk.file}: {role} is taken as missing where no star has such a value, as {shown}")
-                numbers[unreal] = np.nan
+        if role in _LARGEST:
+            _drop_placeholders(chunk, role, numbers, _LARGEST[role] / scale)
         if scale != 1:
             numbers *= scale
         if unit and unit.form == "time" and role == "pmra":
             numbers *= np.cos(np.radians(values["dec"]))
+
+
+def _drop_placeholders(chunk: Chunk, role: str, numbers: np.ndarray, largest: float) -> None:
+    least = min(largest, *_PLACEHOLDERS)
+    large = np.flatnonzero((numbers >= least) | (numbers <= -least))
+    size = np.abs(numbers[large])
+    if len(unreal := large[(size > largest) | np.isin(size.round(3), _PLACEHOLDERS)]):
+        shown = f"{numbers[unreal[0]]:g} in row {chunk.rows[unreal[0]]}"
+        notice(f"{chunk.file}: {role} is taken as missing where no star has such a value, as {shown}")
+        numbers[unreal] = np.nan
 
 
 def _transform(system: System, rows: NDArray[np.bool_], values: Values, own_motion: bool) -> None:
