@@ -141,10 +141,20 @@ def half_complete(rows):
         print(f"| {field} | {m10:.2f} | {theirs:.2f} | {ours:.2f} | {low:.2f} to {high:.2f} |")
 
 
+def falls_steadily():
+    rng, mags = np.random.default_rng(0), np.linspace(19, 22, 61)
+    ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+    rows = gaiastate.predict(ra.repeat(61), dec.repeat(61), mag=np.tile(mags, 500))
+    steps = np.diff(np.bincount(rows["source_id"] - 1, rows["p_detect"]).reshape(500, 61))
+    return check(
+        "steps of 0.05 mag, at 500 places, in which detections do not fall", (steps >= 0).sum(), 0, 0
+    )
+
+
 def main(folder):
     dr3, dr2 = cross_validate(folder)
     uncut = dr3[~dr3["cut"] & ~dr3["needs_parallax"]]
-    results = []
+    results = [falls_steadily()]
     for label, kind in (("Held-out complete fields", "cone"), ("Held-out random rows", "random")):
         print(label)
         rows = uncut[uncut["kind"] == kind]
