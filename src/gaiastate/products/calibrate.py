@@ -47,7 +47,7 @@ def calibrate(
         run, model: The fit to build on, as for `Predictor`; by default the shipped one.
         most_rows: The counts of at most this many rows are sampled, spread over magnitude and density. Five
             times as many serve the other columns. With rows to spare, a fifth of the fields is held out.
-        draws: For each of four chains. By default 500, or 1,500 if those have not mixed.
+        draws: For each of four chains. By default 500, or 1,500 if those have not converged.
 
     Returns:
         What the file records: the rows used, `converged` and `problems`, and any held-out scores.

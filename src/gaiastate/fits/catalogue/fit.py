@@ -23,7 +23,7 @@ from gaiastate.models.catalogue.scans import Scans
 from gaiastate.models.catalogue.share import N_NODES, Shares
 from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS
 
-_DRAWS = (500, 1500)
+_ATTEMPTS = ((500, 0.85), (1500, 0.95))  # draws for each chain, and the target rate of acceptance
 
 
 def spread_out(
@@ -57,11 +57,11 @@ def fit_calibration(
     relations = fit_relations(scans, rows)
     evidence = _evidence(scans.select(counted), rows[counted], relations)
     model = catalogue_model(evidence)
-    for length in _DRAWS if draws is None else [draws]:
-        trace = sample(model, length, seed)
+    for length, acceptance in _ATTEMPTS if draws is None else [(draws, _ATTEMPTS[0][1])]:
+        trace = sample(model, length, acceptance, seed)
         posterior = {str(name): values.to_numpy() for name, values in trace["posterior"].dataset.items()}
         checks = check_convergence(posterior, trace["sample_stats"]["diverging"].to_numpy())
-        if checks.mixed():
+        if not checks.problems:
             break
     attrs: dict[str, Any] = {
         "release": scans.release.name,

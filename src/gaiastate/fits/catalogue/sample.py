@@ -17,11 +17,12 @@ from scipy.optimize import minimize
 from gaiastate.models.rounding import rounded
 
 _CHAINS, _TUNE = 4, 100
+_NEVER_ZERO = 2.0**-17  # nutpie stops if a component of the gradient is exactly zero when it resets its step
 
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-def sample(model: pm.Model, draws: int, seed: int) -> xr.DataTree:
+def sample(model: pm.Model, draws: int, acceptance: float, seed: int) -> xr.DataTree:
     """ArviZ's `posterior` and `sample_stats`, for a model whose variables are all unbounded."""
     start = model.initial_point()
     names, shapes = list(start), [value.shape for value in start.values()]
@@ -32,7 +33,7 @@ def sample(model: pm.Model, draws: int, seed: int) -> xr.DataTree:
 
     def evaluate(u: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = density(mode + axes @ u)
-        return float(rounded(value, 10)), rounded(gradient @ axes, 10)
+        return float(rounded(value, 16)), rounded(gradient @ axes, 16) + _NEVER_ZERO
 
     def expand(u: np.ndarray) -> dict[str, np.ndarray]:
         parts = np.split(mode + axes @ u, cuts)
@@ -52,7 +53,7 @@ def sample(model: pm.Model, draws: int, seed: int) -> xr.DataTree:
         make_initial_point_fn=lambda key: np.random.default_rng(key).uniform(-2, 2, len(mode)),
     )
     settings = {"tune": _TUNE, "chains": _CHAINS, "cores": 1, "progress_bar": False, "save_warmup": False}
-    return nutpie.sample(compiled, draws=draws, seed=seed, target_accept=0.85, **settings)
+    return nutpie.sample(compiled, draws=draws, seed=seed, target_accept=acceptance, **settings)
 
 
 def _whitening(density: Density, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,8 @@
 
 Each row's likelihood is P(count) / P(selected), both summed over the share. The level is piecewise linear in
 magnitude and density, and from G = 19 on it can only fall. Well-sampled fields have effects of their own, one
-for each of three ranges of magnitude. For other rows the field's effect is summed out with the star's.
+for each of three ranges of magnitude. For other rows the field's effect is summed out with the star's,
+so a sample with no such field measures only their joint spread, and leaves its division to the prior.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ _PIVOT = 20.5  # where the level is best measured
 _SPREAD_KNOTS = [6, 13, 19, 20, 20.7]
 _TYPICAL_DENSITY = 4.3
 _FIELD_RANGES, _LEAST_IN_FIELD = [19, 20.3], 20
-_STRAY = 1e-4  # added to each likelihood, so that no single odd row can steer the fit
+_STRAY = 1e-4  # the chance of an arbitrary count, and of an arbitrary share: no odd row can steer the fit
 
 
 class Evidence(NamedTuple):
@@ -52,9 +53,9 @@ def catalogue_model(rows: Evidence) -> pm.Model:
         pm.Normal("bright_crowding", 0.3, 0.3)
         _smooth("log_fall", np.log([0.5, 0.7, 1.2, 1.8, 2.5, 3, 3, 3, 3]), 0.7, 0.35, "faint_mag")
         _smooth("fall_crowding", np.zeros(len(_FAINT) - 1), 0.3, 0.2, "faint_mag")
-        _smooth("log_star_spread", np.log([0.3, 0.3, 0.3, 0.2, 0.15]), 0.5, 0.3, "spread_mag")
-        _smooth("log_field_spread", np.log([0.3, 0.3, 0.3, 0.3, 0.2]), 0.5, 0.3, "spread_mag")
-        pm.Normal("spread_crowding", 0, 0.4, shape=2)
+        _smooth("log_spread", np.log([0.35, 0.35, 0.35, 0.35, 0.25]), 0.5, 0.3, "spread_mag")
+        _smooth("field_odds", np.full(len(_SPREAD_KNOTS), 1.5), 0.8, 0.4, "spread_mag")
+        pm.Normal("spread_crowding", 0, 0.3)
         pm.Normal("disturbed_odds", [-4, 0.3, 0], [1, 0.2, 0.7], dims="term")
         pm.Normal("extended_odds", [-4, 2, -1], [1.5, 1, 1], dims="term")
         pm.Normal("extended_mean", [-0.3, -0.7, 0], [0.5, 0.4, 0.3], dims="term")
@@ -71,6 +72,7 @@ def catalogue_model(rows: Evidence) -> pm.Model:
         sd = pt.sqrt(star + spread**2 * (field < 0))
         parameters = pt.stack([mean, sd, pt.sigmoid(disturbed), pt.sigmoid(extended), *extended_z])
         plain = np.stack([rows.likelihood + _STRAY * rows.selected, rows.selected], axis=-1)
+        plain += _STRAY * plain.mean(axis=1, keepdims=True)
         tables = np.concatenate([plain, DISTURBANCE @ plain], axis=-1).astype(np.float32)
         pm.Potential("counts", published_counts(parameters, tables).sum())
     return model
@@ -88,15 +90,17 @@ def surfaces(free: dict[str, Any], mag: np.ndarray, density: np.ndarray, xp: Any
     faint = ((free["pivot_level"] - travelled @ fall) * hats(density, DENSITY_KNOTS)).sum(axis=1)
     blend = hats(mag, [*_BRIGHT, _FAINT[0]])
     bright = blend[:, :-1] @ free["bright_level"] - free["bright_crowding"] * (blend[:, -2] * crowding)
-    spreads = hats(mag, _SPREAD_KNOTS)
+    between = hats(mag, _SPREAD_KNOTS)
+    odds = between @ free["field_odds"]  # of the variance, the fields' part against the stars'
+    log_star = between @ free["log_spread"] + free["spread_crowding"] * crowding - xp.log1p(xp.exp(odds)) / 2
 
     def terms(magnitude: np.ndarray) -> np.ndarray:
         return np.column_stack([np.ones(len(mag)), magnitude, crowding])
 
     return Shares(
         level=bright + blend[:, -1] * faint,
-        log_star=spreads @ free["log_star_spread"] + free["spread_crowding"][0] * crowding,
-        log_field=spreads @ free["log_field_spread"] + free["spread_crowding"][1] * crowding,
+        log_star=log_star,
+        log_field=log_star + odds / 2,
         disturbed=terms(np.clip(mag, 13, 19) - 19) @ free["disturbed_odds"],
         extended=terms(mag - 21) @ free["extended_odds"] + np.interp(mag, [20, 20.5], [-40, 0]),
         extended_z=terms(np.maximum(mag - 21, -0.5)) @ free["extended_mean"],

@@ -13,7 +13,7 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from gaiastate.models.catalogue import share
-from gaiastate.models.catalogue.share import FIRST_Z, N_NODES, Z_STEP, lattice_start
+from gaiastate.models.catalogue.share import EDGE, FIRST_Z, N_NODES, Z_STEP, lattice_start
 
 _NEGLIGIBLE = 1e-9
 
@@ -82,7 +82,7 @@ def _average(table: np.ndarray, mean: float, sd: float, out: np.ndarray) -> None
     u, none = (FIRST_Z - mean) / sd + first * step, (0.0, 0.0, 0.0)
     norm = a = b = c = d = none
     for node in range(first, last + 1):
-        k, terms = min(max(node, 0), N_NODES - 1), (weight, weight * u, weight * u * u)
+        k, terms = min(max(node, 0), N_NODES - 1), (weight - EDGE, weight * u, weight * u * u)
         norm, a, b = _plus(norm, 1.0, terms), _plus(a, table[k, 0], terms), _plus(b, table[k, 1], terms)
         c, d = _plus(c, table[k, 2], terms), _plus(d, table[k, 3], terms)
         weight, ratio, u = weight * ratio, ratio * change, u + step

@@ -22,6 +22,7 @@ N_NODES, FIRST_Z, Z_STEP = 32, -2.7, 0.18
 SHARES = np.concatenate([[0], ndtr(FIRST_Z + Z_STEP * np.arange(1, N_NODES - 1)), [1]])
 LEAST_SPREAD = 0.1  # of z; the lattice cannot hold a narrower distribution
 REACH = 4.8  # standard deviations of z that are summed over
+EDGE = math.exp(-(REACH**2) / 2)  # taken off every weight, so that a node comes into reach with none
 
 _PATTERNS = 251
 
@@ -110,10 +111,10 @@ def on_lattice(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         total = beyond = 0.0
         for node in range(first, last + 1):
             if node < N_NODES - 1:
-                weights[i, draw, max(node, 0)] += weight
+                weights[i, draw, max(node, 0)] += weight - EDGE
             else:
-                beyond += weight
-            total += weight
+                beyond += weight - EDGE
+            total += weight - EDGE
             weight *= ratio
             ratio *= change
         weights[i, draw, N_NODES - 1] = beyond
