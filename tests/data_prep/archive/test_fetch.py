@@ -77,6 +77,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.filterwarnings("error::gaiastate.InputWarning")
 def test_all_bulk_files_and_their_astrometry_prepare_like_the_originals(archive, survey, tmp_path):
     got = fetch(tmp_path / "got", release="dr2")
     assert contents(got.light_curves) == archive.files

@@ -8,6 +8,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from gaiastate.data_prep.archive import datalink, tap
 from gaiastate.data_prep.archive.account import logged_in
@@ -29,7 +32,7 @@ BULK_URL = "https://cdn.gea.esac.esa.int/Gaia"
 ARCHIVE_URL = "https://gea.esac.esa.int"
 FORMAT_VERSION = 1
 MAX_CATALOGUE_ROWS = 10_000_000
-_RECORD = "fetch.json"
+_RECORD, _OMITTED = "fetch.json", "stars_without_astrometry"
 _ID_COLUMN = {"source_id": (*SOURCE_ID_NAMES, "designation", "id")}
 _CHECKSUM_LINE = re.compile(  # folders only as HATS names them, so no name leads out of ours
     r"^([0-9a-f]{32})\s+\*?(?:\./)?((?:dataset/|\w+=\d+/)*\w[\w.=-]*\.(?:csv\.gz|parquet))\s*$", re.MULTILINE
@@ -198,14 +201,21 @@ def _fetch_astrometry(service: Service, names: Names, tables: Mapping[Path, Path
     with progress_bar("Downloading astrometry", len(tables)) as advance:
         for file, path in tables.items():
             if not path.exists():
-                # A star that the archive omits keeps an empty row, so a later call need not ask again.
-                table = tap.query_astrometry(service, names, ids_in(file))
-                with atomic_path(path) as temporary:
-                    table.to_parquet(temporary, index=False)
+                _write_sources(tap.query_astrometry(service, names, ids_in(file)), path)
             for chunk in read_chunks(path, {"source_id": (), "ra": ()}):
                 missing.append(chunk.ids("source_id", SOURCE_ID_SPARE_BITS)[np.isnan(chunk.floats("ra"))])
+                missing.append(np.array(chunk.meta.get(_OMITTED, "").split(), np.int64))
             advance(1)
     return union(missing)
+
+
+def _write_sources(rows: pd.DataFrame, path: Path) -> None:
+    """The stars that the archive omits are named in the metadata, or keep empty rows if all are omitted."""
+    omitted = rows["ra"].isna()
+    table = pa.Table.from_pandas(rows if omitted.all() else rows[~omitted], preserve_index=False)
+    about = {_OMITTED: " ".join(map(str, rows["source_id"][omitted]))}
+    with atomic_path(path) as temporary:
+        pq.write_table(table.replace_schema_metadata(about), temporary)
 
 
 def _write_missing(path: Path, unseen: Ids, unplaced: Ids) -> None:
