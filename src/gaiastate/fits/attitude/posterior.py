@@ -164,7 +164,7 @@ def _nuts(density: PopulationDensity, draws: int, acceptance: float, seed: int) 
 
     def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = density(x)
-        return float(rounded(value, 10)), rounded(gradient, 10)
+        return float(rounded(value, 10)), rounded(gradient, 10) + 2**-11  # nutpie fails on an exact zero
 
     size, names = len(density.names), [*_POPULATION, "typical"]
     compiled = from_pyfunc(
