@@ -86,7 +86,7 @@ def chosen_stars(
         raise InputError("--column is for a star list, given with --input")
     if not is_position(words):
         return (StarList(Position(_looked_up(words, reading, services) | own)),)
-    parts = re.split(r"[\s,]+", words)
+    parts = re.split(r"(?<![-+−])[\s,]+", words)
     if len(parts) not in (1, 2, 4, 6):
         raise InputError(f"{words!r} is not RA DEC; give a file with --input and G with --mag")
     reading["look_up"] = False

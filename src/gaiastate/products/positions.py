@@ -68,7 +68,9 @@ def read_targets(
 
 def is_position(text: str) -> bool:
     """Whether some text is made of angles, and so is neither a name nor a file."""
-    return bool(_ANGLE_TEXT.fullmatch(text.strip())) and bool(re.search(r"[\ds][\s,]*[\s,+−–-]\.?\d", text))
+    return bool(_ANGLE_TEXT.fullmatch(text.strip())) and bool(
+        re.search(r"[\ds][\s,]*[\s,+−–-]\s?\.?\d", text)
+    )
 
 
 def _targets(columns: Columns) -> Targets:

@@ -119,7 +119,7 @@ def _cells(layout: TextLayout, block: bytes, positions: Sequence[int]) -> _Cells
     if layout.spans:
         return fixed_width.cut(_RULE.sub(b"", block), {i: layout.spans[i] for i in positions})
     if delimiter == " ":
-        block = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]{2,}|\t", b" ", block))
+        block = _with_single_blanks(block)
     elif delimiter == "|" or len(layout.header.headings) == 1:
         block = _RULE.sub(b"", block)
     quoted = b'"' in block
@@ -132,6 +132,13 @@ def _cells(layout: TextLayout, block: bytes, positions: Sequence[int]) -> _Cells
             if not quoted or len(table) == block.count(b"\n"):
                 return {i: table[str(i)].combine_chunks() for i in positions}, len(table), {}
     return _uneven_cells(layout, _RULE.sub(b"", block).decode(), positions)
+
+
+def _with_single_blanks(block: bytes) -> bytes:
+    """The lines with one space between their words, and none at their ends."""
+    codes = np.frombuffer(b"\n" + block.replace(b"\t", b" "), np.uint8)
+    blank, line_end = codes == ord(" "), codes == ord("\n")
+    return codes[1:][~(blank[1:] & (blank | line_end)[:-1])].tobytes().replace(b" \n", b"\n")
 
 
 def _read_csv(block: bytes, delimiter: str, width: int, positions: Sequence[int]) -> pa.Table:

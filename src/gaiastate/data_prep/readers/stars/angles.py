@@ -104,9 +104,17 @@ def _from_text(chunk: Chunk, column: str, axis: Axis) -> NDArray[np.float64]:
         .to_numpy()
         for part in ("whole", "minutes", "seconds")
     )
-    hours = matches(text["mark"], "[hHʰ]") | (sexagesimal & axis.hours & ~matches(text["mark"], "[dD°º]"))
-    angles = _joined(chunk, column, matches(text["sign"], _MINUS), (whole, minutes, seconds), hours)
+    hours = _few_matches(text["mark"], "[hHʰ]") | (
+        sexagesimal & axis.hours & ~_few_matches(text["mark"], "[dD°º]")
+    )
+    angles = _joined(chunk, column, _few_matches(text["sign"], _MINUS), (whole, minutes, seconds), hours)
     return np.where(sexagesimal, angles, values)
+
+
+def _few_matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    """`matches`, for cells with few different values."""
+    coded = cells.dictionary_encode(null_encoding="encode")
+    return matches(coded.dictionary, pattern)[coded.indices.to_numpy()]
 
 
 def _from_parts(chunk: Chunk, column: str, axis: Axis) -> NDArray[np.float64]:
