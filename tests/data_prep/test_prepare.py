@@ -167,6 +167,20 @@ def test_one_star_with_few_transits(epochs, tmp_path, rows, columns):
     assert result["flags_detected"] == rows
 
 
+def test_simulated_data_are_marked(epochs, tmp_path):
+    (tmp_path / "made" / "light_curves").mkdir(parents=True)
+    plain = tmp_path / "made" / "light_curves" / "a.csv"
+    epochs[:90].to_csv(plain)
+    assert "simulated" not in prepare(plain, tmp_path / "a")
+    (tmp_path / "made" / "simulation.json").touch()
+    assert prepare(plain, tmp_path / "b")["simulated"]
+    (tmp_path / "a" / "sources.parquet").unlink()
+    assert "simulated" not in prepare(plain, tmp_path / "a")
+    stated = epochs[:90].copy()
+    stated.attrs = {"release": "Gaia DR3 (simulated)"}
+    assert prepare(stated, tmp_path / "c")["simulated"]
+
+
 def test_releases(epochs, tmp_path):
     assert (
         prepare(epochs, tmp_path / "a")["release"]

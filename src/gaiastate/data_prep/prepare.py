@@ -110,9 +110,12 @@ def prepare(
                 if parts:
                     raise InputError(f"{run}: cannot be prepared in parts, as {_NOT_SHARED}")
                 notice(f"{run}: {_NOT_SHARED}, so all data pass through this process, with no checkpoints")
-            return _build_detections(
+            result = _build_detections(
                 inputs, catalogue, sources, chosen, checkpoints if shared else None, scratch
             )
+        if old and old["options"] == options and "simulated" not in old["result"]:
+            result.pop("simulated", None)  # a restored table must leave an older run's result as it was
+        return result
 
     with folder.locked(create=True):
         old = folder.stages().get("detections")
@@ -200,8 +203,15 @@ def _build_detections(
         "inputs": [Path(name_of(source)).name for source in inputs.sources[:_LISTED_INPUTS]],
         "input_count": len(inputs.sources),
         "sources": None if sources is None else Path(name).name,
+        **({"simulated": True} if _is_simulated(inputs, data) else {}),
         **counts,
     }
+
+
+def _is_simulated(inputs: Inputs, data: Findings) -> bool:
+    """Simulated CSV files have no metadata, but lie in a subfolder beside the simulation's record."""
+    folders = {source.absolute().parent.parent for source in inputs.sources if isinstance(source, Path)}
+    return "simulated" in data.signs or any((folder / "simulation.json").is_file() for folder in folders)
 
 
 def _counted[T](

@@ -28,6 +28,7 @@ class Origin(NamedTuple):
         dr4_columns: It names none, but has the headings of DR4's draft data model.
         new_solution: It names none, but has solution ids, which are neither DR2's nor DR3's.
         flux_only: It has no magnitudes, so they depend on the release's zero point.
+        simulated: Its metadata says that `simulate` made it.
         product: What it holds, if that is another of the archive's products.
     """
 
@@ -35,6 +36,7 @@ class Origin(NamedTuple):
     dr4_columns: bool = False
     new_solution: bool = False
     flux_only: bool = False
+    simulated: bool = False
     product: str = ""
 
 
@@ -51,6 +53,7 @@ def origin_of(chunk: Chunk) -> Origin:
         dr4_columns=not releases and list(names) == ["g_obs_time"],
         new_solution=not releases and bool(solutions),
         flux_only="mag" not in chunk,
+        simulated="(simulated)" in chunk.meta.get("release", ""),
     )
 
 
