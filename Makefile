@@ -19,7 +19,7 @@ lint: $(READY)
 
 validate bench: $(READY)
 	@failed=; for script in benchmarks/$@_*.py; do \
-		echo "== $$script"; $(BIN)/python $$script || failed="$$failed $$script"; \
+		echo "== $$script"; PYTHONPATH=. $(BIN)/python $$script || failed="$$failed $$script"; \
 	done; [ -z "$$failed" ] || { echo "Missed a target:$$failed"; exit 1; }
 
 install: $(READY)

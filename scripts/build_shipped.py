@@ -45,7 +45,9 @@ def fitted(data: Path, run: Path) -> State:
         data / "dr3_quasars" / "epochs.parquet",
     ]
     sources = data / "dr3_rrlyrae" / "sources.csv"
-    counts = gaiastate.prepare(files, run, sources=sources, release="dr3")
+    gaiastate.prepare(files, run, sources=sources, release="dr3")
+    gaiastate.fit_attitude(run)
+    counts = gaiastate.prepare(files, run, sources=sources, release="dr3")  # again, on that attitude
     finished = RunFolder(run).stages().get("fit-full-posterior", {})
     gaiastate.fit(run, model="full", **finished.get("options", {}))
     state = open_state(run, "full")

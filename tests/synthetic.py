@@ -1,9 +1,12 @@
 """Flags drawn from the model as it is defined, in continuous time and with no code of the package's."""
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
+from gaiastate.data_prep.magnitude_bins import BIN_EDGES
 from gaiastate.models.flags import Flags
+from gaiastate.storage.run_folder import RunFolder
 
 START = 1800.0
 
@@ -50,3 +53,54 @@ def draw_flags(rng, counts, days, q, r, level, sd, timescale):
         efficiency[mag_bin == b] = ndtr(x)
     in_gap = off_at(rng, t, q, r)
     return plain_flags(t, mag_bin, ~in_gap & (rng.random(len(t)) < efficiency), rng), efficiency, in_gap
+
+
+LAYERS = {
+    "gaps": "",
+    "short_gaps": "short_",
+    "brief_gaps": "brief_",
+    "row_outages": "row_",
+    "bursts": "burst_",
+}
+LENGTHS = {"short_r": 0.025, "brief_r": 0.002, "burst_r": 0.02}
+# Near the posterior of the real RR Lyrae stars.
+REAL = {"q": 75.0, "r": 0.9, "short_q": 16.0, "brief_q": 4.6, "row_q": 47.0, "row_r": 0.07, "burst_q": 32.0}
+REAL |= {"level": 2.2, "sd": 1.1, "timescale": 1.3}
+
+
+def draw_full(rng, flags, true, survival=1.0):
+    """New outcomes under the model `full`; also x by revolution and bin, and where each layer is off."""
+    true, t = LENGTHS | true, flags.t
+    revolution = (4 * t).astype(int) - int(4 * t[0])
+    level, sd, timescale = (np.broadcast_to(true[name], 19) for name in ("level", "sd", "timescale"))
+    x, keep = rng.normal(0, sd, (revolution[-1] + 1, 19)), np.exp(-0.25 / timescale)
+    for i in range(1, len(x)):
+        x[i] = keep * x[i - 1] + np.sqrt(1 - keep**2) * x[i]
+    x += level * np.hypot(1, sd)
+    off = {}
+    for layer, family in LAYERS.items():
+        group = {"row_": flags.site % 7, "burst_": flags.mag_bin}.get(family, np.zeros(len(t)))
+        off[layer] = np.zeros(len(t), dtype=bool)
+        for label in np.unique(group):
+            off[layer][group == label] = off_at(
+                rng, t[group == label], true[family + "q"], true[family + "r"]
+            )
+    chance = survival * ndtr(x[revolution, flags.mag_bin]) * ~np.any(list(off.values()), axis=0)
+    return flags._replace(detected=rng.random(len(t)) < chance), x, off
+
+
+def write_run(flags, path):
+    """A run folder that holds just these flags, each of a star in the middle of its bin."""
+
+    def build(scratch):
+        fov, row = np.divmod(flags.site, 7)
+        mag = ((BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2)[flags.mag_bin]
+        table = {"source_id": flags.star, "t_gaia": flags.t, "fov": fov, "ccd_row": row + 1, "mag": mag}
+        table |= {"mag_bin": flags.mag_bin, "mean_bin": flags.mag_bin, "detected": flags.detected}
+        table |= {"rejected": False, "row_offset": flags.offset, "zeta_error": flags.offset_error}
+        pd.DataFrame(table | {"cleaned": flags.cleaned}).to_parquet(scratch / "flags.parquet")
+        return {"flags": len(flags.t), "release": "dr3"}
+
+    with RunFolder(path).locked(create=True):
+        RunFolder(path).stage("flags", build, {})
+    return path

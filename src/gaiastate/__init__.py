@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING, Any
 from gaiastate.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
+    from gaiastate import distributions
     from gaiastate.data_prep.archive.fetch import fetch
     from gaiastate.data_prep.prepare import prepare
+    from gaiastate.data_prep.readers.star_lists import look_up
+    from gaiastate.data_prep.readers.stars.options import StarList
     from gaiastate.data_prep.simulation.simulate import simulate
     from gaiastate.diagnostics.compare import compare
     from gaiastate.diagnostics.report import report
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from gaiastate.fits.posterior.sample import sample_posterior
     from gaiastate.parallel import use_scheduler
     from gaiastate.pipeline import run
+    from gaiastate.products.calibrate import calibrate
     from gaiastate.products.export import export
     from gaiastate.products.plots import plot_sky, plot_transits, sky_map
     from gaiastate.products.predict import Predictor, predict
@@ -30,15 +34,19 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Predictor",
+    "StarList",
     "attitude_at",
     "build_attitude_model",
     "build_model",
+    "calibrate",
     "compare",
+    "distributions",
     "export",
     "fetch",
     "fit",
     "fit_attitude",
     "load_attitude",
+    "look_up",
     "plot_sky",
     "plot_transits",
     "predict",
@@ -55,15 +63,18 @@ __all__ = [
 
 _MODULES = {
     "Predictor": "products.predict",
+    "StarList": "data_prep.readers.stars.options",
     "attitude_at": "fits.attitude.fit",
     "build_attitude_model": "fits.attitude.fit",
     "build_model": "fits.fit",
+    "calibrate": "products.calibrate",
     "compare": "diagnostics.compare",
     "export": "products.export",
     "fetch": "data_prep.archive.fetch",
     "fit": "fits.fit",
     "fit_attitude": "fits.attitude.fit",
     "load_attitude": "fits.attitude.fit",
+    "look_up": "data_prep.readers.star_lists",
     "plot_sky": "products.plots",
     "plot_transits": "products.plots",
     "predict": "products.predict",
@@ -82,6 +93,8 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("gaiastate")
+    if name == "distributions":
+        return import_module("gaiastate.distributions")
     if name not in _MODULES:
         raise AttributeError(f"module 'gaiastate' has no attribute {name!r}")
     return getattr(import_module(f"gaiastate.{_MODULES[name]}"), name)

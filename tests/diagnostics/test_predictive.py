@@ -6,7 +6,8 @@ from scipy.special import ndtri
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.diagnostics.predictive import RUN_EDGES, calibration, miss_runs, predictive_checks
-from gaiastate.fits.state import Intervals, State
+from gaiastate.fits.intervals import Intervals
+from gaiastate.fits.state import State
 from gaiastate.models.focal_plane.profile import flat_profile
 from tests.synthetic import START, plain_flags
 

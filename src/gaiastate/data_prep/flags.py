@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gaiastate.data_prep.detections import SOURCE, nearest, set_positions, stars_of, time_order
 from gaiastate.data_prep.infill import infill
 from gaiastate.data_prep.locate import Located, Sightings, locate
-from gaiastate.data_prep.magnitude_bins import magnitude_bin
+from gaiastate.data_prep.magnitude_bins import BIN_EDGES, magnitude_bin, mean_of_others
 from gaiastate.data_prep.readers.star_lists import STAR_COLUMNS
 from gaiastate.spacecraft.clocks import t_to_year
 from gaiastate.spacecraft.pointing import Pointing
@@ -56,12 +56,17 @@ def flag_crossings(survey: Survey) -> tuple[pa.Table, Counter[str]]:
     detected, mag = np.zeros(len(crossings.star), bool), np.full(len(crossings.star), np.nan, np.float32)
     detected[match[matched]] = True
     mag[match[accepted]] = found["mag"][accepted]
-    unknown = np.isnan(mag)
+    unknown, elsewhere = np.isnan(mag), ~matched & ~found["rejected"]  # epochs that have no flag count too
+    mean_mag = mean_of_others(
+        np.append(crossings.star, star[elsewhere]), np.append(mag, found["mag"][elsewhere])
+    )[: len(mag)]
+    mean_bin = magnitude_bin(
+        np.where(np.isnan(mean_mag), sources["phot_g_mean_mag"][crossings.star], mean_mag)
+    )
     mag[unknown] = _infill(sources, star, found, crossings.star[unknown], crossings.t_gaia[unknown])
 
-    mag_bin = magnitude_bin(mag)
     kept = trusted[crossings.star]
-    keep = kept & (mag_bin >= 0)
+    keep = kept & ((magnitude_bin(mag) >= 0) | (mean_bin >= 0))
     columns = {
         "source_id": sources["source_id"][crossings.star],
         "t_gaia": crossings.t_gaia,
@@ -69,13 +74,14 @@ def flag_crossings(survey: Survey) -> tuple[pa.Table, Counter[str]]:
         "ccd_row": crossings.ccd_row,
         "zeta": crossings.zeta,
         "mag": mag,
-        "mag_bin": mag_bin,
+        "mag_bin": magnitude_bin(mag.clip(BIN_EDGES[1], BIN_EDGES[-1])),
         "detected": detected,
         "rejected": detected & unknown,
         "row_offset": crossings.offset.astype(np.float32),
         "zeta_error": _zeta_error(sources, crossings).astype(np.float32),
         "catalogued": catalogued[crossings.star],
         "cleaned": cleaned[crossings.star],
+        "mean_bin": mean_bin,
     }
     counts = Counter(
         flags=int(keep.sum()),

@@ -31,7 +31,9 @@ def convergence_table(tree: xr.DataTree) -> pd.DataFrame:
     for name, quantile in (("low", 0.05), ("median", 0.5), ("high", 0.95)):
         columns[name] = stacked.quantile(quantile, ("chain", "draw"))
     table = pd.DataFrame({name: column["value"].to_series() for name, column in columns.items()})
-    return table.assign(passes=(table["r_hat"] <= MOST_RHAT) & (table["ess_bulk"] >= LEAST_ESS))
+    return table.assign(
+        passes=(table["r_hat"] <= MOST_RHAT) & (table[["ess_bulk", "ess_tail"]].min(axis=1) >= LEAST_ESS)
+    )
 
 
 def chain_figures(tree: xr.DataTree, table: pd.DataFrame) -> dict[str, Figure]:

@@ -64,7 +64,11 @@ def compare(
             if len(part.keys) < 2 * folds:
                 what = "stars" if part.scheme == "stars" else "revolutions with transits"
                 raise InputError(f"{run}: {folds} folds need {2 * folds} {what}, but it has {len(part.keys)}")
-        scores = {p.scheme: cross_validation.cross_validate(flags, chosen, p, seed, repoint) for p in splits}
+        infilled = read_flags(folder, count_rejected, mean_bins=False)
+        scores = {
+            p.scheme: cross_validation.cross_validate(flags, chosen, p, seed, repoint, infilled)
+            for p in splits
+        }
         tree = xr.DataTree.from_dict(scores)
         tree.attrs["format_version"] = FORMAT_VERSION
         (scratch / f"{name}.nc").write_bytes(netcdf_bytes(tree))

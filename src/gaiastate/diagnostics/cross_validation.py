@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from gaiastate.diagnostics.folds import Folds, Repoint
 from gaiastate.fits.baseline.maximum_likelihood import fit_point_estimate
 from gaiastate.fits.baseline.result import baseline_state
-from gaiastate.fits.posterior.blocks import Blocks
 from gaiastate.fits.posterior.chain import Problem
-from gaiastate.fits.posterior.sample import posterior_state
-from gaiastate.fits.posterior.warmup import warm_up
+from gaiastate.fits.posterior.densities import Densities
+from gaiastate.fits.posterior.results import posterior_state
+from gaiastate.fits.posterior.sampling import Sampler
 from gaiastate.models.flags import Flags
 from gaiastate.models.joint import joint_model
 from gaiastate.models.options import OPTION_NAMES, ModelOptions
@@ -33,9 +33,12 @@ _CALIBRATION_EDGES = np.array(
 )
 
 
+_TUNE, _SWEEPS = 60, 200
+
+
 class _Task(NamedTuple):
-    flags: Flags
-    held_out: NDArray[np.bool_]
+    fitted: Flags
+    unseen: Flags
     problem: Problem | None  # None for the baseline
     seed: int
 
@@ -49,16 +52,13 @@ def ladder() -> dict[str, ModelOptions]:
 
 
 def _predict(task: _Task) -> NDArray[np.float64]:
-    unseen = task.flags.select(task.held_out)
     if task.problem is None:
-        fitted = task.flags.select(~task.held_out)
-        state = baseline_state(fitted, fit_point_estimate(fitted))
+        state = baseline_state(task.fitted, fit_point_estimate(task.fitted))
     else:
-        sampler = warm_up(task.problem, task.seed, chains=1, thinning=2, most_burns=1)
-        for _ in range(2):
-            sampler.advance()
+        sampler = Sampler(task.problem, task.seed, chains=1, tune=_TUNE)
+        sampler.advance(_SWEEPS, thinning=2)
         state = posterior_state(sampler)
-    unseen = unseen._replace(cleaned=unseen.cleaned & state.tells_samples_apart)
+    unseen = task.unseen._replace(cleaned=task.unseen.cleaned & state.tells_samples_apart)
     return np.clip(state.probability(unseen), _FLOOR, 1 - _FLOOR)
 
 
@@ -68,24 +68,34 @@ def cross_validate(
     folds: Folds,
     seed: int = 0,
     repoint: Repoint | None = None,
+    infilled: Flags | None = None,
 ) -> xr.Dataset:
-    """Held-out log-probabilities by model and cluster, and calibration counts. None is the baseline."""
+    """Held-out log-probabilities by model and cluster, and calibration counts. None is the baseline.
+
+    Args:
+        infilled: The flags in the paper's bins, to which models without `mean_bins` are fitted. All models
+            are scored on `flags`.
+    """
     cluster, count = folds.cluster(flags.star, flags.t), int(folds.fold.max()) + 1
     held_out = [folds.fold[cluster] == fold for fold in range(count)]
-    compiled: dict[tuple[ModelOptions, tuple[str, ...]], Blocks] = {}
+    compiled: dict[tuple[ModelOptions, tuple[str, ...]], Densities] = {}
 
     def tasks() -> Iterator[_Task]:
         for fold, hidden in enumerate(held_out):
-            moved = repoint(flags, folds, fold) if repoint else flags
+            move = repoint(folds, fold) if repoint else lambda flags: flags
+            moved = move(flags)
+            own = printed = moved.select(~hidden)
+            if infilled is not None:
+                printed = move(infilled.select(folds.fold[folds.cluster(infilled.star, infilled.t)] != fold))
             for options in models.values():
-                problem = None
+                fitted, problem = own if options and options.mean_bins else printed, None
                 if options is not None:
-                    survey = arrange(moved.select(~hidden), options)
-                    key = options, tuple(survey.families())
+                    survey = arrange(fitted, options)
+                    key = options, tuple(survey.families)
                     if key not in compiled:
-                        compiled[key] = Blocks(joint_model(survey))
+                        compiled[key] = Densities(joint_model(survey))
                     problem = Problem(survey, compiled[key])
-                yield _Task(moved, hidden, problem, seed + fold)
+                yield _Task(fitted, moved.select(hidden), problem, seed + fold)
 
     inside, size, levels = on_ccd(flags.offset), len(folds.keys), len(_CALIBRATION_EDGES) - 1
     elpd, calibration = np.zeros((2, len(models), size)), np.zeros((3, len(models), levels))

@@ -29,6 +29,7 @@ class Evidence:
     """A part is None or empty if the run lacks the stages for it."""
 
     stages: dict[str, dict[str, Any]]
+    simulated: bool = False
     figures: dict[str, Figure] = field(default_factory=dict)
     # The summaries of the best posterior and of the baseline, best first, as "posterior" and "baseline".
     fits: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -55,6 +56,10 @@ class Evidence:
 def gather(folder: RunFolder) -> Evidence:
     """Run every diagnostic that the run's stages allow."""
     found = Evidence(folder.stages())
+    told = found.stages.get("detections", {}).get("result", {}).get("simulated", False)
+    found.simulated = (
+        told or (folder.path / "simulation" / "simulation.json").is_file()
+    )  # a demo of version 1
     curves: dict[str, dict[str, predictive.Calibration]] = {}
     if any(name.startswith("fit-") for name in found.stages):
         best = find_fit(folder.path)

@@ -1,6 +1,7 @@
 """Split flags into folds of whole stars or whole blocks of time, and keep a fold out of the attitude."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from gaiastate.fits.attitude.fit import output_times, smooth
 from gaiastate.fits.attitude.results import safe_angles
 from gaiastate.models.flags import N_ROWS, Flags, site_index
 from gaiastate.spacecraft.focal_plane import MEASURED
-from gaiastate.spacecraft.pointing import commanded
+from gaiastate.spacecraft.pointing import Pointing, commanded
 from gaiastate.storage.attitude import run_pointing
 from gaiastate.storage.run_folder import RunFolder
 
@@ -32,7 +33,7 @@ class Folds(NamedTuple):
         return np.searchsorted(self.keys, _key(self.scheme, star, t)).clip(max=len(self.keys) - 1)
 
 
-type Repoint = Callable[[Flags, Folds, int], Flags]
+type Repoint = Callable[[Folds, int], Callable[[Flags], Flags]]
 
 
 def _key(scheme: str, star: NDArray[np.int64], t: NDArray[np.float64]) -> NDArray[np.int64]:
@@ -55,22 +56,25 @@ def attitude_refitter(folder: RunFolder) -> Repoint | None:
     used, _ = run_pointing(folder)
     seen, source_ids = read_observations(folder)
 
-    def repoint(flags: Flags, folds: Folds, fold: int) -> Flags:
+    def repoint(folds: Folds, fold: int) -> Callable[[Flags], Flags]:
         with threadpool_limits(1):
             data = screen(
                 seen[folds.fold[folds.cluster(source_ids[seen.star], seen.t)] != fold], str(folder.path)
             )
             t = output_times(data.seen)
             smoothed = smooth(data.model, data.seen, t, np.zeros(1), data.coordinates[None])
-        refitted = commanded().turned(t, safe_angles(data, smoothed, t), "refitted")
-        site, offset = flags.site.copy(), flags.offset.copy()
-        for first in range(0, len(flags.t), 1 << 18):
-            part = slice(first, first + (1 << 18))
-            fov, row = np.divmod(site[part], N_ROWS)
-            zeta = MEASURED.zeta(fov, row + 1, MEASURED.pixel(offset[part]))
-            _, zeta = refitted.field_angles(flags.t[part], used.direction(flags.t[part], fov, zeta), fov)
-            row, offset[part] = MEASURED.locate(fov, zeta)
-            site[part] = site_index(fov, row)
-        return flags._replace(site=site, offset=offset)
+        return partial(_moved, used, commanded().turned(t, safe_angles(data, smoothed, t), "refitted"))
 
     return repoint
+
+
+def _moved(used: Pointing, refitted: Pointing, flags: Flags) -> Flags:
+    site, offset = flags.site.copy(), flags.offset.copy()
+    for first in range(0, len(flags.t), 1 << 18):
+        part = slice(first, first + (1 << 18))
+        fov, row = np.divmod(site[part], N_ROWS)
+        zeta = MEASURED.zeta(fov, row + 1, MEASURED.pixel(offset[part]))
+        _, zeta = refitted.field_angles(flags.t[part], used.direction(flags.t[part], fov, zeta), fov)
+        row, offset[part] = MEASURED.locate(fov, zeta)
+        site[part] = site_index(fov, row)
+    return flags._replace(site=site, offset=offset)

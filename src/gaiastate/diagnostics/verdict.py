@@ -34,7 +34,7 @@ class Verdict(NamedTuple):
 
 def verdict(found: Evidence) -> Verdict:
     """Judge a run. The worst findings come first."""
-    parts = (_fits, _matching, _magnitudes, _esa, _checks, _held_out, _attitude)
+    parts = (_data, _fits, _matching, _magnitudes, _esa, _checks, _held_out, _attitude)
     order = ("bad", "caution", "good", "note")
     findings = sorted((f for part in parts for f in part(found)), key=lambda f: order.index(f.level))
     best = found.best
@@ -57,6 +57,8 @@ def verdict(found: Evidence) -> Verdict:
         )
     else:
         result = f"Over {_duration(days)} it finds no gap in the data."
+    if found.simulated:
+        result = "Simulated data. " + result
     if found.detected_share is not None:
         result += f" {found.detected_share:.1%} of the predicted transits outside gaps were detected."
     return Verdict(headline, result, findings)
@@ -68,6 +70,16 @@ def _count(number: int, noun: str) -> str:
 
 def _duration(days: float) -> str:
     return f"{days:,.{int(days < 100)}f} days" if days >= 1 else f"{24 * days:.2g} hours"
+
+
+def _data(found: Evidence) -> Iterator[Finding]:
+    if found.simulated:
+        text = "These data are SIMULATED, with ESA's gaps put in. Nothing here is a finding about Gaia."
+        yield Finding("note", text)
+    if found.best and (share := found.best.get("star_share", 1)) < 1:
+        yield Finding(
+            "note", f"The fit and its checks use {share:.1%} of the stars, chosen by a hash of source_id."
+        )
 
 
 def _fits(found: Evidence) -> Iterator[Finding]:
@@ -120,7 +132,7 @@ def _esa(found: Evidence) -> Iterator[Finding]:
     score = next(iter(found.esa.values()), None)
     if score is None or not (score.empty or score.listed is not None):
         return
-    text = "ESA's list of gaps, which the fit never saw, "
+    text = "ESA's list of gaps, which the " + ("simulation used, " if found.simulated else "fit never saw, ")
     if score.empty:
         text += (
             f"has {_count(score.empty, 'period')} with {FEWEST_TO_FIND} or more transits and no detection; "
@@ -134,15 +146,17 @@ def _esa(found: Evidence) -> Iterator[Finding]:
     yield Finding("good" if agrees else "caution", text)
 
 
+def least_inside(total: int) -> float:
+    """How many of a predictive check's points must lie in their bands. A stray point or two is chance."""
+    return min(_LEAST_INSIDE * total, total - 2)
+
+
 def _checks(found: Evidence) -> Iterator[Finding]:
     if not found.checks:
         return
     checks = next(iter(found.checks.values()))
     counts = {name: check.inside() for name, check in checks.items()}
-    # A stray point or two is chance.
-    failed = [
-        name for name, (inside, total) in counts.items() if inside < min(_LEAST_INSIDE * total, total - 2)
-    ]
+    failed = [name for name, (inside, total) in counts.items() if inside < least_inside(total)]
     if failed:
         parts = ["the runs of misses"] * ("runs" in failed)
         if rates := [name for name in failed if name != "runs"]:

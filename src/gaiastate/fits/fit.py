@@ -29,21 +29,31 @@ def build_model(
     *,
     priors: Mapping[str, Any] | None = None,
     count_rejected: bool = True,
+    explicit: bool = False,
 ) -> "JointModel":
-    """The PyMC model of a prepared run, for `sample_posterior`.
+    """The PyMC model of a prepared run, with its flags observed as `detected`, in order of time.
+
+    `pm.sample()` gives its posterior by the blocked sampler. `sample_posterior` runs the same steps until
+    they converge, and also returns the gaps and curves. See docs/pymc.md.
 
     Args:
+        run: A run folder.
         model: "paper", "hierarchical" or "full".
         priors: Replacements by variable name, such as `{"r": pm.LogNormal.dist(-2, 0.5)}`.
         count_rejected: Whether epochs that Gaia's pipeline rejected count as detections.
+        explicit: Make the curves `x` and the outages variables too. The model then has an exact log-density,
+            for any sampler, but a trace of it is large unless `var_names` leaves them out.
     """
+    from gaiastate.fits.posterior.steps import offer_to_pymc
     from gaiastate.fits.run_flags import read_flags
     from gaiastate.models.joint import joint_model
     from gaiastate.models.survey import arrange
 
     options = model_options(model)
+    offer_to_pymc()
     with progress_bar("Arranging the flags"):
-        return joint_model(arrange(read_flags(RunFolder(run), count_rejected), options), priors)
+        survey = arrange(read_flags(RunFolder(run), count_rejected, options.mean_bins), options)
+        return joint_model(survey, priors, explicit)
 
 
 def fit(
@@ -118,7 +128,7 @@ def _maximise(folder: RunFolder, count_rejected: bool) -> "xr.DataTree":
     from gaiastate.fits.baseline.result import baseline_tree
     from gaiastate.fits.run_flags import read_flags
 
-    flags = read_flags(folder, count_rejected)
+    flags = read_flags(folder, count_rejected, mean_bins=False)
     return baseline_tree(flags, fit_point_estimate(flags))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from astropy import units
 from astropy.table import Table
 
-from gaiastate.fits.state import Intervals
+from gaiastate.fits.intervals import Intervals
 from gaiastate.spacecraft import clocks
 
 FORMAT_VERSION = 1

@@ -1,5 +1,6 @@
 """A fit as a function of the transit: the probability of a detection, its interval and its draws."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,60 +11,15 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from gaiastate.models.flags import Flags
-from gaiastate.models.focal_plane.profile import Profile
+from gaiastate.fits.intervals import Intervals
+from gaiastate.models.flags import N_SITES, Flags
+from gaiastate.models.focal_plane.profile import INTERIOR, Profile
 from gaiastate.models.gaps.scopes import SCOPES
 
 type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
 
 LEAST_FLAGS = 100  # a bin with fewer has little but its neighbours' efficiency
-_SLOTS_PER_DAY, _SLOTS = 16, 100_000
-
-
-@dataclass(frozen=True)
-class Intervals:
-    """Draws of the times when one two-state chain is off, in order of draw and then of time."""
-
-    draw: NDArray[np.integer]
-    start: Floats
-    end: Floats
-    n_draws: int
-
-    @classmethod
-    def from_draws(cls, draws: Sequence[Floats]) -> "Intervals":
-        """From one array of shape (interval, 2) per draw."""
-        start, end = np.concatenate(draws).T
-        return cls(np.repeat(np.arange(len(draws)), [len(part) for part in draws]), start, end, len(draws))
-
-    @cached_property
-    def steps(self) -> tuple[Floats, Floats]:
-        """The times when the probability of being off changes, and its value before each and after all."""
-        times = np.concatenate([self.start, np.nextafter(self.end, np.inf)])
-        order = np.argsort(times)
-        return times[order], np.append(0, np.cumsum(np.where(order < len(self.start), 1, -1))) / self.n_draws
-
-    def probability(self, t: Floats) -> Floats:
-        """The share of draws that are off at each time."""
-        times, shares = self.steps
-        result = self._steady.take((t * _SLOTS_PER_DAY).astype(np.intp), mode="clip")
-        changing = np.flatnonzero(result < 0)
-        result[changing] = shares[np.searchsorted(times, t[changing], side="right")]
-        return result
-
-    @cached_property
-    def _steady(self) -> Floats:
-        """`probability` in each slot of time from zero, or -1 where it changes and must be searched for."""
-        times, shares = self.steps
-        slots = np.clip(times * _SLOTS_PER_DAY, 0, _SLOTS - 1).astype(np.intp)
-        steady = np.repeat(shares, np.diff(slots, prepend=0, append=slots.max(initial=0) + 2))
-        steady[slots] = -1
-        return steady
-
-    def covers(self, draw: int, t: Floats) -> NDArray[np.bool_]:
-        """Whether one draw is off at each time."""
-        part = slice(*np.searchsorted(self.draw, [draw, draw + 1]))
-        return np.searchsorted(self.start[part], t, side="right") > np.searchsorted(self.end[part], t)
 
 
 @dataclass(frozen=True)
@@ -103,38 +59,68 @@ class State:
         return inside & (flags.mag_bin >= 0) & self.constrained[flags.mag_bin]
 
     def observing(self, flags: Flags) -> Floats:
-        """The probability that neither a gap nor an outage covers each flag."""
+        """The probability that neither a gap nor an outage of its row covers each flag."""
+        return self._on(flags, bursts=False)
+
+    def _on(self, flags: Flags, bursts: bool) -> Floats:
         chance = np.ones(len(flags.t))
+        wanted = np.flatnonzero(np.bincount(flags.mag_bin + 1)[1:]).tolist() if bursts else [None]
         for chain, intervals in self.outages.items():
-            covered = np.flatnonzero(SCOPES[chain].covers(flags))
-            chance[covered] *= 1 - intervals.probability(flags.t[covered])
+            if (scope := SCOPES[chain]).mag_bin in wanted:
+                covered = np.flatnonzero(scope.covers(flags))
+                chance[covered] *= 1 - intervals.probability(flags.t[covered])
         return chance
 
     def probability(self, flags: Flags) -> Floats:
         """The posterior mean of the probability of a detection, taking its factors as independent."""
-        efficiency = self.moments["mean"][self._cells(flags.t), flags.mag_bin]
-        return self.observing(flags) * self.profile.survival(flags) * efficiency
+        return self.summary(flags, quantiles=())[0]
 
     def summary(
         self, flags: Flags, quantiles: Sequence[float] = (0.05, 0.95), observing: Floats | None = None
     ) -> list[Floats]:
-        """`probability`, then its quantiles: zero in a gap, and from a Gaussian x outside one.
+        """`probability`, then its quantiles: zero while a chain is off, else from a Gaussian x and c.
 
         Args:
             observing: The result of that method, if it is at hand.
         """
         at = self._cells(flags.t) * len(self.flag_count) + flags.mag_bin
-        observing = self.observing(flags) if observing is None else observing
-        survival, doubtful = self.profile.survival(flags), np.flatnonzero(observing < 1)
+        on = (self.observing(flags) if observing is None else observing) * self._on(flags, bursts=True)
+        survival, spread = self.profile.moments(flags)
         efficiency, mean, sd = (self.moments[name].take(at) for name in ("mean", "x_mean", "x_sd"))
-        results = [observing * survival * efficiency]
+        results, doubtful = [on * survival * efficiency], np.flatnonzero(on < 1)
         for quantile in quantiles:
-            rank = 1 - (1 - quantile) / np.maximum(observing[doubtful], 1e-12)
+            rank = 1 - (1 - quantile) / np.maximum(on[doubtful], 1e-12)
             z = np.full(len(at), ndtri(max(quantile, 1e-12)))
             z[doubtful] = ndtri(np.maximum(rank, 1e-12))
-            results.append(survival * ndtr(mean + sd * z))
+            results.append(_quantile(z, survival, spread, mean, sd))
             results[-1][doubtful[rank <= 0]] = 0
         return results
+
+    def mean_survival(self, cells: NDArray[np.intp]) -> Floats:
+        """(cell, bin): what the profile and the bursts leave, averaged over both fields and the cell."""
+        moments = self.cell_times[cells] + self.cell_days * (np.arange(10)[:, None] - 4.5) / 10
+        share = self.profile.across_the_fields(moments.ravel())
+        for chain, intervals in self.outages.items():
+            if (mag_bin := SCOPES[chain].mag_bin) is not None:
+                share[:, mag_bin] *= 1 - intervals.probability(moments.ravel())
+        return share.reshape(*moments.shape, share.shape[1]).mean(axis=0)
+
+    def survival_draws(self, flags: Flags) -> Singles:
+        """Draws of the profile's factor, (draw, flag). A site and bin, or an edge, errs as one."""
+        survival, spread = (part.astype(np.float32) for part in self.profile.moments(flags))
+        bins = len(self.flag_count)
+        place = np.where(np.abs(flags.offset) < INTERIOR, flags.mag_bin, bins + (flags.offset > 0))
+        draws = self._profile_errors.take(place * np.intp(N_SITES) + flags.site, axis=1)
+        draws *= spread
+        draws += survival
+        return draws.clip(0, 1, out=draws)
+
+    @cached_property
+    def _profile_errors(self) -> Singles:
+        """Standard normal quantiles, shuffled for each place so that they average to nothing."""
+        scores = ndtri((np.arange(self.n_draws) + 0.5) / self.n_draws).astype(np.float32)
+        places = (len(self.flag_count) + 2) * N_SITES
+        return np.random.default_rng(0).permuted(np.tile(scores[:, None], places), axis=0)
 
     @property
     def n_draws(self) -> int:
@@ -156,16 +142,30 @@ class State:
         for mag_bin in np.unique(flags.mag_bin):
             part = np.flatnonzero(flags.mag_bin == mag_bin)
             result[:, part] = ndtr(self.curve_draws(int(mag_bin))[: self.n_draws, self._cells(flags.t[part])])
-        result *= self.profile.survival(flags).astype(np.float32)
+        result *= self.survival_draws(flags)
         for chain, intervals in self.outages.items():
-            part = np.flatnonzero(SCOPES[chain].covers(flags) & (intervals.probability(flags.t) > 0))
-            for draw, row in enumerate(result):
+            part = np.flatnonzero(SCOPES[chain].covers(flags))
+            part = part[intervals.probability(flags.t[part]) > 0]
+            for draw, row in enumerate(result if len(part) else ()):
                 row[part[intervals.covers(draw, flags.t[part])]] = 0
         return result
 
     def _cells(self, t: Floats) -> NDArray[np.intp]:
         cells = (t / self.cell_days).astype(np.intp) - int(self.start / self.cell_days)
         return np.clip(cells, 0, len(self.moments["mean"]) - 1)
+
+
+@njit(cache=True, nogil=True)
+def _quantile(z: Floats, survival: Floats, spread: Floats, mean: Singles, sd: Singles) -> Floats:
+    """Of survival × Φ(x), at the standard score z. The factors' distances from the median add in squares."""
+    result = np.empty(len(z))
+    for i in range(len(z)):
+        result[i] = survival[i] * 0.5 * math.erfc(-(mean[i] + sd[i] * z[i]) / math.sqrt(2))
+        if spread[i] > 0:
+            middle = 0.5 * math.erfc(-mean[i] / math.sqrt(2))
+            reach = math.sqrt((result[i] - survival[i] * middle) ** 2 + (z[i] * spread[i] * middle) ** 2)
+            result[i] = min(max(survival[i] * middle + math.copysign(reach, z[i]), 0), 1)
+    return result
 
 
 @njit(cache=True, nogil=True)

@@ -8,25 +8,30 @@ import numpy as np
 
 from gaiastate.data_prep.magnitude_bins import BIN_EDGES, N_BINS
 from gaiastate.errors import InputError
-from gaiastate.fits.state import Intervals, State
+from gaiastate.fits.intervals import Intervals
+from gaiastate.fits.state import State
 from gaiastate.models.focal_plane.profile import Profile
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 X_STEP = 1 / 12  # stored draws of x are rounded to this, and clipped to ±127 steps
 
 _STEPS = {"mean": 1 / 16000, "x_mean": 1 / 256, "x_sd": 1 / 512, "x_lag": 1 / 16000}
-_PROFILE_DIMS = (
-    ("site", "mag_bin"),
-    ("site", "strip"),
-    ("site", "side"),
-    (),
-    (),
-    (),
-    ("crowding_class", "mag_bin"),
-)
+# Each field of a Profile: its variable, and that variable's dimensions. Version 1 has those up to `crowding`.
+_PROFILE = {
+    "site": ("site_factor", ("site", "mag_bin")),
+    "column": ("column_factor", ("site", "strip")),
+    "edge": ("edge", ("site", "side")),
+    "blur": ("blur", ()),
+    "floor": ("floor", ()),
+    "cleaned": ("cleaned", ()),
+    "crowding": ("crowding", ("crowding_class", "mag_bin")),
+    "depth": ("depth", ("site", "mag_bin")),
+    "sharp": ("sharp", ("centre_and_width",)),
+    "retreat": ("retreat", ("outwards_and_inwards",)),
+}
 _PACKED = {"zlib": True, "shuffle": True, "complevel": 2}
 
 
@@ -65,8 +70,10 @@ def state_tree(state: State) -> "xr.DataTree":
     for name, column in columns.items():
         outages[name] = xr.Variable("interval", column, encoding=_PACKED if len(column) else {})
 
-    names = (f"{name}_factor" if name in ("site", "column") else name for name in Profile._fields)
-    profile = xr.Dataset(dict(zip(names, zip(_PROFILE_DIMS, state.profile, strict=True), strict=True)))
+    profile = xr.Dataset(
+        {name: (dims, getattr(state.profile, key)) for key, (name, dims) in _PROFILE.items()}
+    )
+    profile.update({f"{_PROFILE[key][0]}_sd": (_PROFILE[key][1], sd) for key, sd in state.profile.sd.items()})
     tree = xr.DataTree.from_dict({"efficiency": efficiency, "outages": outages, "profile": profile})
     own = {"start": state.start, "end": state.end, "cell_days": state.cell_days, "n_draws": state.n_draws}
     tree.attrs = dict(state.attrs) | own | {"format_version": FORMAT_VERSION}
@@ -88,7 +95,10 @@ def read_state(path: str | Path) -> State:
             group, profile = file["efficiency"], file["profile"]
             moments = {name: group[name][...] * np.float32(step) for name, step in _STEPS.items()}
             rows = {name: variable[...] for name, variable in file["outages"].items() if name != "interval"}
-            factors = (profile.get(f"{name}_factor", profile.get(name))[()] for name in Profile._fields)
+            factors, sds = (
+                {key: profile[name + end][()] for key, (name, _) in _PROFILE.items() if name + end in profile}
+                for end in ("", "_sd")
+            )
             outages = {}
             for chain, n in zip(rows["scope"], rows["n_draws"], strict=True):
                 draw, start, end = (rows[key][rows["of_scope"] == chain] for key in ("draw", "start", "end"))
@@ -100,7 +110,7 @@ def read_state(path: str | Path) -> State:
                 flag_count=group["flag_count"][...],
                 moments=moments,
                 outages=outages,
-                profile=Profile._make(factors),
+                profile=Profile(**factors, sd=sds),
                 curves=curves if "x" in group else None,
                 attrs=attrs,
             )

@@ -1,10 +1,4 @@
-"""The PyMC model of gaps and efficiency: P(detection) = A(t) R_row(t) c Φ(x_bin(t)).
-
-The model's variables are the hyperparameters. Its two potentials are the likelihood with the gap path A
-summed out given the curves x, and with x integrated out given A. `fits.posterior.sample_posterior` alternates
-between them and redraws A and x, which gives the joint posterior. `pymc.sample` would hold both at their
-starting values.
-"""
+"""The PyMC model of gaps and efficiency. The numbers in the comments are the equations of docs/models.md."""
 
 import math
 from collections.abc import Mapping
@@ -15,84 +9,86 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.errors import InputError
-from gaiastate.models.efficiency.op import efficiency_likelihood
-from gaiastate.models.gaps.recursion import switching_rates
-from gaiastate.models.gaps.scan import gap_likelihood, known_path_likelihood
-from gaiastate.models.latent import Latent
+from gaiastate.models.container import JointModel, Priors
+from gaiastate.models.efficiency.distribution import ProbitOU
+from gaiastate.models.gaps.distribution import GapChain
+from gaiastate.models.gaps.scopes import GAPS
+from gaiastate.models.integrated import integrate_out
+from gaiastate.models.options import ModelOptions
+from gaiastate.models.priors import BIN_PRIORS, NEIGHBOUR_CORRELATION, SPREAD_SIGMA, time_scale_priors
 from gaiastate.models.survey import Survey
 
-NEIGHBOUR_CORRELATION = 0.8
 
-# For each parameter of a bin: the normal prior of the population's mean, the median of the population's
-# spread, and the normal prior that stands alone where bins are not pooled.
-_BIN_PRIORS = {
-    "level": ((1.2, 0.7), 0.4, (1.2, 1.0)),
-    "log_sd": ((-0.9, 0.6), 0.3, (-0.3, 0.8)),
-    "log_timescale": ((0.3, 1.2), 0.6, (0.5, 1.5)),
-}
+def joint_model(
+    survey: Survey, priors: Mapping[str, Any] | None = None, explicit: bool = False
+) -> JointModel:
+    """Build the model; the arguments are those of `build_model`."""
+    options = survey.options
+    with JointModel(survey) as model, Priors(priors) as free:
+        time_scales = [_time_scales(family, options, free) for family in survey.families]
+        level = _by_bin("level", options, free) if options.means else pt.zeros(N_BINS)
+        log_sd, log_timescale = _by_bin("log_sd", options, free), _by_bin("log_timescale", options, free)
+        if options.means and not options.bursts:
+            log_sd = -pt.softplus(-4 * log_sd) / 4  # (6)
+        sd = pm.Deterministic("sd", pt.exp(log_sd), dims="mag_bin")
+        timescale = pm.Deterministic("timescale", pt.exp(log_timescale), dims="mag_bin")
+        processes = pm.Deterministic("processes", pt.stack([level, pt.log(sd), pt.log(timescale)], axis=1))
 
-
-class JointModel(pm.Model):
-    """A PyMC model that remembers the data it was built from."""
-
-    survey: Survey
-
-
-def joint_model(survey: Survey, priors: Mapping[str, Any] | None = None) -> JointModel:
-    """Build the model. `priors` maps names of its free variables to replacements made with `.dist`."""
-    replacements = dict(priors or {})
-    model = JointModel(coords={"mag_bin": np.arange(N_BINS)})
-    model.survey, options = survey, survey.options
-
-    def free(name: str, default: Any, per_bin: bool = False) -> Any:
-        prior = replacements.pop(name, default)
-        if getattr(prior, "ndim", None) != per_bin:
-            shape = f"shape={N_BINS}" if per_bin else "no shape"
-            raise InputError(f"the prior of {name} must be a PyMC distribution made with .dist and {shape}")
-        return model.register_rv(prior, name, dims="mag_bin" if per_bin else None)
-
-    def bin_parameter(name: str) -> Any:
-        population, typical_spread, alone = _BIN_PRIORS[name]
-        if name == "level" and not options.means:
-            return pt.zeros(N_BINS)
-        if not options.pooled:
-            return free(name, pm.Normal.dist(*alone, shape=N_BINS), per_bin=True)
-        mean = free(f"{name}_mean", pm.Normal.dist(*population))
-        spread = free(f"{name}_spread", pm.LogNormal.dist(math.log(typical_spread), 0.35))
-        rho = NEIGHBOUR_CORRELATION
-        along_magnitude = pm.AR.dist(
-            rho=pt.stack([mean * (1 - rho), rho]),
-            sigma=spread * math.sqrt(1 - rho**2),
-            init_dist=pm.Normal.dist(mean, spread),
-            constant=True,
-            ar_order=1,
-            shape=N_BINS,
-        )
-        return free(name, along_magnitude, per_bin=True)
-
-    with model:
-        data = {name: pm.Data(name, value) for name, value in Latent(survey).data().items()}
-        q = free("q", pm.LogNormal.dist(math.log(3.0), 1.2))
-        r = free("r", pm.LogNormal.dist(math.log(0.05), 1.2))
-        rates = switching_rates(q, r, options.continuous)
-        scan_data = (data[name] for name in ("dt", "possible_in_gap", "miss_chance", "transitions"))
-        pm.Potential("gaps", gap_likelihood(rates, *scan_data))
-
-        for family in survey.families()[1:]:
-            q = free(f"{family}q", pm.LogNormal.dist(math.log(20.0), 1.5))
-            r = free(f"{family}r", pm.LogNormal.dist(math.log(0.03), 1.0))
-            rates = switching_rates(q, r, continuous=True)
-            pm.Potential(f"{family}outages", known_path_likelihood(rates, data[f"{family}transitions"]))
-
-        level, log_sd, log_timescale = map(bin_parameter, _BIN_PRIORS)
-        if options.means:
-            # ε levels off at 1. Beyond it, about a high level, x is far from Gaussian and the filter fails.
-            log_sd = -pt.softplus(-4 * log_sd) / 4
-        processes = pm.Deterministic("processes", pt.stack([level, log_sd, log_timescale], axis=1))
-        cell_data = (data[name] for name in ("hits", "misses", "cell_days"))
-        pm.Potential("efficiency", efficiency_likelihood(processes, *cell_data))
-    if replacements:
-        known = ", ".join(variable.name for variable in model.free_RVs)
-        raise InputError(f"the model has no variable {', '.join(replacements)}; it has {known}")
+        if explicit:
+            detections(survey, processes, time_scales, observed=survey.flags.detected)
+        else:
+            integrate_out(detections, survey, processes, time_scales)
     return model
+
+
+def detections(survey: Survey, processes: Any, time_scales: Any, observed: Any = None) -> Any:
+    """The flags, and the hidden curves and chains behind them, as variables of the enclosing model.
+
+    Args:
+        processes: (bin, 3): level, log ε and log l.
+        time_scales: (family, 2): q and r.
+    """
+    flags, (level, log_sd, log_timescale) = survey.flags, (processes[:, k] for k in range(3))
+    scales = {family: (time_scales[k][0], time_scales[k][1]) for k, family in enumerate(survey.families)}
+    cell_times = survey.cell_days * np.arange(len(survey.hits))
+
+    x = ProbitOU("x", cell_times, level, pt.exp(log_sd), pt.exp(log_timescale))  # (3)
+    p = survey.profile.survival(flags) * pm.math.invprobit(x[flags.mag_bin, survey.cell(flags.t)])  # (1)
+    for layer in [layer for layer in survey.switches if layer != GAPS]:
+        chain = layer.chain(flags)
+        on = GapChain(layer.name, flags.t, 1.0, *scales[layer.family], chains=chain)  # (2)
+        p = p * pt.where(chain < 0, 1, on)  # (1)
+    continuous, blocks = survey.options.continuous, survey.blocks()
+    return GapChain(
+        "detected", flags.t, p, *scales[""], continuous=continuous, blocks=blocks, observed=observed
+    )  # (1, 2)
+
+
+def _time_scales(family: str, options: ModelOptions, free: Priors) -> list[Any]:
+    """q and r of a family of chains."""
+    return [
+        free(name, pm.LogNormal.dist(math.log(median), sigma or 1.0))  # (7)
+        if sigma or free.replaces(name)
+        else pm.Data(name, median)
+        for name, (median, sigma) in zip(
+            (f"{family}q", f"{family}r"), time_scale_priors(family, options), strict=True
+        )
+    ]
+
+
+def _by_bin(name: str, options: ModelOptions, free: Priors) -> Any:
+    """A parameter of each magnitude bin."""
+    prior, rho = BIN_PRIORS[name], NEIGHBOUR_CORRELATION
+    if not options.pooled or free.replaces(name):
+        return free(name, pm.Normal.dist(*prior.alone, shape=N_BINS))  # (7)
+    mean = free(f"{name}_mean", pm.Normal.dist(*prior.mean))  # (5)
+    spread = free(f"{name}_spread", pm.LogNormal.dist(math.log(prior.spread), SPREAD_SIGMA))  # (5)
+    along_magnitude = pm.AR.dist(  # (4)
+        rho=pt.stack([mean * (1 - rho), rho]),
+        sigma=spread * math.sqrt(1 - rho**2),
+        init_dist=pm.Normal.dist(mean, spread),
+        constant=True,
+        ar_order=1,
+        shape=N_BINS,
+    )
+    return free(name, along_magnitude)

@@ -1,107 +1,170 @@
-"""One chain's gaps, outages and efficiency curves, and what each implies for the others' likelihoods."""
-
-from collections.abc import Callable
-from typing import Any
+"""One Markov chain's hidden state: which chains are off at each miss, and the efficiency curves."""
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from gaiastate.models.efficiency.cells import Counts, Filtered, draw_paths
+from gaiastate.data_prep.magnitude_bins import N_BINS
+from gaiastate.models.efficiency.cells import Counts, miss_chances
+from gaiastate.models.efficiency.hops import Bursts, hop
+from gaiastate.models.gaps.between import draw_gaps, union
+from gaiastate.models.gaps.known import flip_states
 from gaiastate.models.gaps.recursion import Rates
-from gaiastate.models.gaps.runs import draw_gaps, draw_states, log_gap_odds
-from gaiastate.models.gaps.scan import flip_states
-from gaiastate.models.gaps.scopes import SCOPES
+from gaiastate.models.gaps.runs import MissRuns, draw_states, exchanged_misses
+from gaiastate.models.gaps.scopes import BURSTS, GAPS, LONGER, Layer
+from gaiastate.models.gaps.switch import Batch
 from gaiastate.models.survey import Survey
 
 type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
+type Bools = NDArray[np.bool_]
 
 
 class Latent:
-    """Starts with no gaps, and with a constant efficiency in each bin."""
+    """Starts with no chain off, and with a constant efficiency in each bin.
+
+    It keeps no reference to its survey, which is large, so that it can travel between processes.
+    """
 
     def __init__(self, survey: Survey) -> None:
-        self.survey = survey
-        self.states = {chain: np.zeros(len(s.runs.flag), dtype=bool) for chain, s in survey.switches.items()}
-        self.weights = {chain: switch.layout.weights.copy() for chain, switch in survey.switches.items()}
+        self.off = {layer: np.zeros(len(s.misses), dtype=bool) for layer, s in survey.switches.items()}
+        self.weights = {layer: switch.weights.copy() for layer, switch in survey.switches.items()}
         self.silenced = np.zeros(len(survey.slot), dtype=np.int8)  # by how many chains, for each miss
         self.chance = survey.typical_chance.copy()  # of each miss, if no chain silences it
-        self.counts = Counts(survey.hits, np.zeros_like(survey.hits), survey.cell_days)
-        self.counts.misses.flat = np.bincount(survey.slot, minlength=survey.hits.size)
-        self.x = self.miss = np.empty((0, 0), dtype=np.float32)
+        self.misses = np.zeros_like(survey.hits)  # those that the efficiency must explain
+        self.x = self.miss = np.empty((0, 0), dtype=np.float32)  # (cell, WIDTH): x, and Φ(-x)
+        self.efficiency = np.zeros((2, N_BINS))  # the mean and sd of Φ(x) over time
 
-    def data(self) -> dict[str, Any]:
-        """The values of the PyMC model's data."""
-        layout = self.survey.switches[0].layout
-        miss_chance = np.ones(layout.dt.shape)
-        elsewhere = self.silenced[layout.miss] > self.states[0][layout.miss]
-        miss_chance.flat[layout.place] = np.where(elsewhere, 1, self.chance[layout.miss])
-        data = {"dt": layout.dt, "possible_in_gap": layout.possible_in_gap, "miss_chance": miss_chance}
-        for chain, weights in self.weights.items():
-            name = f"{SCOPES[chain].family}transitions"
-            data[name] = data.get(name, 0) + weights
-        return data | self.counts._asdict() | {"cell_days": np.array(self.counts.cell_days)}
+    def counts(self, survey: Survey) -> Counts:
+        """What the curves are drawn from."""
+        return Counts(survey.hits, self.misses, survey.cell_days)
 
-    def _chance_for(self, chain: int) -> Singles:
-        """The chance of each of a chain's misses while it is on: 1 where another chain is off."""
-        misses = self.survey.switches[chain].misses
-        if len(self.states) == 1:
-            return self.chance
-        return np.maximum(self.chance[misses], self.silenced[misses] > self.states[chain])
+    def chances(self, layer: Layer, batch: Batch) -> Singles:
+        """The chance of each of a batch's misses while its layer is on: 1 where another layer is off."""
+        return _gather(batch.own, batch.misses, self.chance, self.silenced, self.off[layer])
 
-    def family_likelihood(self, family: str) -> tuple[Floats, Callable[[Rates], float]]:
-        """With a family's paths summed out: the weights of no outage, and the log-odds of the rest."""
-        members = {c: s for c, s in self.survey.switches.items() if SCOPES[c].family == family}
-        parts = [(switch.runs, self._chance_for(chain)) for chain, switch in members.items()]
-        weights = np.sum([switch.layout.weights for switch in members.values()], axis=0)
-        return weights, lambda rates: sum(log_gap_odds(*part, rates) for part in parts)
-
-    def draw_switches(
-        self, rates: Callable[[str], Rates], rng: np.random.Generator, turn: int | None = None
+    def draw_batch(
+        self, survey: Survey, layer: Layer, batch: Batch, rates: Rates, rng: np.random.Generator
     ) -> None:
-        """Draw each chain given the others and the curves, then which misses the efficiency must explain.
+        """Redraw a layer on some of its runs, given all else."""
+        drawn = draw_states(batch.runs, self.chances(layer, batch), rates, rng)
+        self._flip(survey, layer, batch.own[drawn != self.off[layer].take(batch.own)].astype(np.intp))
 
-        Args:
-            rates: Gives a family's rates. It is called just before that family's chains are drawn.
-            turn: Counts the sweeps, so that runs can take turns. By default all are drawn.
-        """
-        for family in self.survey.families():
-            self._draw_family(family, rates(family), rng, turn)
-        _count_misses(
-            self.survey.slot, self.survey.survival, self.chance, self.silenced, self.counts.misses, rng
+    def exchange_gaps(
+        self, survey: Survey, layer: Layer, batch: Batch, rates: dict[str, Rates], rng: np.random.Generator
+    ) -> None:
+        """On some runs, let a layer's gaps change places with those of the next longer kind."""
+        own, longer = (self.off[each].take(batch.own) for each in (layer, LONGER[layer]))
+        both = rates[layer.family], rates[LONGER[layer].family]
+        changed = batch.own[exchanged_misses(batch.runs, (own, longer), both, rng)].astype(np.intp)
+        for each in (layer, LONGER[layer]):
+            self._flip(survey, each, changed)
+
+    def hop(self, survey: Survey, processes: Floats, rates: Rates, rng: np.random.Generator) -> None:
+        """Let bursts and dips in x change places."""
+        switch, tried = survey.switches[BURSTS], survey.long_runs
+        level, sd, keep = (
+            processes[:, 0],
+            np.exp(processes[:, 1]),
+            np.exp(-survey.cell_days / np.exp(processes[:, 2])),
         )
+        ou = np.column_stack([level * np.sqrt(1 + sd**2), keep, sd**2 * (1 - keep**2)])
+        bursts = Bursts(
+            switch.runs,
+            switch.misses,
+            self.off[BURSTS],
+            survey.slot,
+            survey.survival,
+            self.silenced,
+            self.chance,
+        )
+        moved = tried[hop(bursts, tried, rates, survey.hits, self.x, ou, rng)]
+        if len(moved):
+            own = np.concatenate([np.arange(*switch.runs.bounds[run : run + 2]) for run in moved])
+            self.draw_batch(
+                survey,
+                BURSTS,
+                Batch(switch.runs.select(own), own.astype(np.int32), switch.misses[own]),
+                rates,
+                rng,
+            )
 
-    def _draw_family(self, family: str, rates: Rates, rng: np.random.Generator, turn: int | None) -> None:
-        for chain, switch in self.survey.switches.items():
-            if SCOPES[chain].family != family:
-                continue
-            state, drawn = self.states[chain], self.states[chain].copy()
-            chosen = switch.runs.indices() if turn is None else switch.turns[turn % len(switch.turns)]
-            draw_states(switch.runs, self._chance_for(chain), rates, rng, chosen, drawn)
-            changed = np.flatnonzero(drawn != state)
-            flip_states(switch.runs, switch.layout.free, self.weights[chain], state, changed)
-            where = changed if isinstance(switch.misses, slice) else switch.misses[changed]
-            self.silenced[where] += np.where(state[changed], 1, -1).astype(np.int8)
+    def _flip(self, survey: Survey, layer: Layer, changed: NDArray[np.intp]) -> None:
+        if not len(changed):
+            return
+        switch, off = survey.switches[layer], self.off[layer]
+        flip_states(switch.runs, switch.is_summed, self.weights[layer], off, changed)
+        self.silenced[switch.misses[changed]] += np.where(off[changed], 1, -1).astype(np.int8)
 
-    def draw_curves(self, filtered: Filtered, rng: np.random.Generator) -> None:
-        """Draw x from the filter's result for the present counts."""
-        self.x, self.miss = draw_paths(filtered, rng)
-        _miss_chances(self.survey.slot, self.survey.survival, self.miss, self.chance)
+    def charge_misses(self, survey: Survey, rng: np.random.Generator) -> None:
+        """Draw, for each miss that no chain silences, whether the profile or the efficiency lost it."""
+        _count_misses(survey.slot, survey.survival, self.chance, self.silenced, self.misses, rng)
+
+    def set_curves(self, survey: Survey, x: Singles) -> None:
+        """Take new curves."""
+        self.x, self.miss = x, miss_chances(x)
+        self.efficiency = _mean_and_sd(self.miss)[:, :N_BINS]
+        _miss_chances(survey.slot, survey.survival, self.miss, self.chance)
+
+    def gap_days(self, survey: Survey) -> float:
+        """The time in gaps, if each ends halfway between two flags."""
+        off = np.logical_or.reduce([off for layer, off in self.off.items() if layer.first == GAPS.first])
+        return _days_off(survey.switches[GAPS].runs, off)
 
     def draw_intervals(
-        self, chain: int, rates: Callable[[str], Rates], rng: np.random.Generator
-    ) -> NDArray[np.float64]:
-        """The starts and ends of one chain's present gaps, in continuous time."""
-        switch = self.survey.switches[chain]
-        return draw_gaps(switch.t, switch.runs, self.states[chain], rates(SCOPES[chain].family), rng)
+        self, survey: Survey, rates: dict[str, Rates], rng: np.random.Generator, gaps_only: bool = False
+    ) -> dict[int, Floats]:
+        """The starts and ends of the present outages in continuous time, by index into SCOPES."""
+        found: dict[int, Floats] = {}
+        for layer, switch in survey.switches.items():
+            if gaps_only and layer.first:
+                continue
+            inside = switch.runs.flag[self.off[layer]]
+            cuts = np.searchsorted(inside, switch.starts)
+            for chain, (first, end) in enumerate(zip(switch.starts, switch.starts[1:] - 1, strict=False)):
+                if end > first:
+                    own, scope = inside[cuts[chain] : cuts[chain + 1]] - first, layer.first + chain
+                    drawn = draw_gaps(switch.t[first:end], own, rates[layer.family], rng)
+                    found[scope] = union(found[scope], drawn) if scope in found else drawn
+        return found
+
+
+@njit(cache=True, nogil=True)
+def _gather(
+    own: NDArray[np.int32], misses: NDArray[np.int32], chance: Singles, silenced: NDArray[np.int8], off: Bools
+) -> Singles:
+    result = np.empty(len(own), dtype=np.float32)
+    for i in range(len(own)):
+        result[i] = 1 if silenced[misses[i]] > off[own[i]] else chance[misses[i]]
+    return result
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _days_off(runs: MissRuns, off: Bools) -> float:
+    total = 0.0
+    for i in range(len(off)):
+        if off[i]:
+            total += runs.before[i] * (runs.before[i] < 1e6) + runs.after[i] * (runs.after[i] < 1e6)
+    return total / 2
+
+
+@njit(cache=True, nogil=True)
+def _mean_and_sd(miss: Singles) -> Floats:
+    result = np.zeros((2, miss.shape[1]))
+    for cell in range(len(miss)):
+        for lane in range(miss.shape[1]):
+            result[0, lane] += miss[cell, lane]
+            result[1, lane] += np.float64(miss[cell, lane]) ** 2
+    for lane in range(miss.shape[1]):
+        mean, square = result[0, lane] / len(miss), result[1, lane] / len(miss)
+        result[0, lane], result[1, lane] = 1 - mean, max(square - mean * mean, 0.0) ** 0.5
+    return result
 
 
 @njit(cache=True, nogil=True)
 def _miss_chances(slot: NDArray[np.int32], survival: Singles, miss: Singles, chance: Singles) -> None:
-    flat = miss.reshape(-1)
     for i in range(len(slot)):
-        chance[i] = (np.float32(1) - survival[i]) + survival[i] * flat[slot[i]]
+        chance[i] = (np.float32(1) - survival[i]) + survival[i] * miss.flat[slot[i]]
 
 
 @njit(cache=True, nogil=True)
@@ -113,9 +176,8 @@ def _count_misses(
     misses: Singles,
     rng: np.random.Generator,
 ) -> None:
-    """Count the misses that no chain silenced and that, by a draw, the profile did not lose."""
-    flat = misses.reshape(-1)
-    flat[:] = 0
+    for i in range(misses.size):
+        misses.flat[i] = 0
     for i in range(len(slot)):
         if not silenced[i]:
-            flat[slot[i]] += survival[i] == 1 or rng.random() * chance[i] > 1 - survival[i]
+            misses.flat[slot[i]] += survival[i] == 1 or rng.random() * chance[i] > 1 - survival[i]

@@ -4,24 +4,41 @@ from dataclasses import dataclass, fields
 
 from gaiastate.errors import InputError
 
+CELL_DAYS = 1 / 48  # the time cells of every fit's results
+SLOW_CELLS = 12  # beside bursts, x is constant for this many cells: one revolution
+
 
 @dataclass(frozen=True)
 class ModelOptions:
     """Departures from Section 4 of the paper, in the order that they are climbed."""
 
+    mean_bins: bool = False  # a flag's bin is that of its star's other epochs, whatever its own outcome
     continuous: bool = False  # gaps are a Markov process in continuous time
     means: bool = False  # each bin's efficiency reverts to its own level, not to 50%
     pooled: bool = False  # the bins' parameters are partly pooled along magnitude
     profile: bool = False  # detection depends on the field, the CCD row and the place across it
+    drift: bool = False  # and on how fast stars drift across scan; needs `profile`
     row_dips: bool = False  # each CCD row has outages of its own
+    short_gaps: bool = False  # two more chains of gaps, which last minutes; needs `continuous`
+    bursts: bool = False  # each bin has outages of its own, and x is left with the slow changes
     samples: bool = False  # light curves that were cleaned of rejected epochs lose more
     crowding: bool = False  # detection depends on how crowded the two fields are; needs `profile`
+
+    @property
+    def stride(self) -> int:
+        """The number of cells over which x is constant."""
+        return SLOW_CELLS if self.bursts else 1
+
+    @property
+    def exact(self) -> bool:
+        """Whether the sampler corrects the filter's error. On half-hour cells too few moves would pass."""
+        return self.bursts
 
 
 OPTION_NAMES = tuple(field.name for field in fields(ModelOptions))
 MODELS = {
     "paper": ModelOptions(),
-    "hierarchical": ModelOptions(continuous=True, means=True, pooled=True),
+    "hierarchical": ModelOptions(mean_bins=True, continuous=True, means=True, pooled=True),
     "full": ModelOptions(**dict.fromkeys(OPTION_NAMES, True)),
 }
 DEFAULT_MODEL = "full"

@@ -1,111 +1,107 @@
 """Flags arranged once for the posterior: counts in time cells, and runs of misses."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.models.efficiency.lanes import WIDTH
+from gaiastate.models.efficiency.hops import SHORTEST
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import Profile
 from gaiastate.models.focal_plane.profile_fit import fit_profile
-from gaiastate.models.gaps.runs import MissRuns, find_runs
-from gaiastate.models.gaps.scan import ScanLayout, lay_out
-from gaiastate.models.gaps.scopes import SCOPES, active_chains, distinguish_samples
-from gaiastate.models.options import ModelOptions
+from gaiastate.models.gaps.scopes import BURSTS, Layer, active_layers, distinguish_samples
+from gaiastate.models.gaps.switch import Switch, arrange_layer
+from gaiastate.models.lanes import WIDTH
+from gaiastate.models.options import CELL_DAYS, ModelOptions
+from gaiastate.models.priors import time_scale_priors
+from gaiastate.parallel import map_threads
 
 type Singles = NDArray[np.float32]
 
-CELL_DAYS = 1 / 48
-
-# The scan's share of the misses. The others' states are drawn instead, which is as exact but mixes more
-# slowly, so the scan gets the runs whose state is most in doubt.
-_SCAN_ENTRIES, _LONGEST_SCANNED = 2048, 31
-
-# Beyond this many misses, the runs whose state is all but certain take turns to be redrawn: those with lower
-# log-odds of a gap than this, and those longer than this.
-_FEW_MISSES, _TURNS, _LEAST_LOG_ODDS, _LONGEST_DOUBTED = 500_000, 5, -12.0, 1000
+MOST_BLOCKS = 200
+_SURPRISING = 7.0  # minus the log of a run's probability
 
 
-class Switch(NamedTuple):
-    """The flags on which one two-state chain acts."""
-
-    t: NDArray[np.float64]
-    runs: MissRuns
-    misses: NDArray[np.intp] | slice  # its misses among the survey's
-    layout: ScanLayout
-    turns: list[NDArray[np.int32]]  # the runs that each sweep redraws, always with those summed out
-
-
-class Survey(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey:
     """Everything about the data that stays fixed while sampling."""
 
     options: ModelOptions
+    flags: Flags
     profile: Profile
-    cell_days: float
-    hits: Singles  # (cell, WIDTH)
+    hits: Singles  # (cell, WIDTH), in the cells of x
     flag_count: NDArray[np.intp]  # (bin,)
     slot: NDArray[np.int32]  # (miss,) its index in the flattened (cell, WIDTH)
     survival: Singles  # (miss,) the profile's factor
     typical_chance: Singles  # (miss,) its chance outside gaps, at a constant efficiency per bin
-    switches: dict[int, Switch]  # by index into SCOPES
+    switches: dict[Layer, Switch]
 
+    @property
+    def cell_days(self) -> float:
+        """The time over which x is constant."""
+        return CELL_DAYS * self.options.stride
+
+    @cached_property
     def families(self) -> list[str]:
-        """The prefixes of the chains' time scales; the gaps' comes first and is empty."""
-        return list(dict.fromkeys(SCOPES[chain].family for chain in self.switches))
+        """The prefixes of the layers' time scales; the gaps' comes first and is empty."""
+        return [layer.family for layer in self.switches]
+
+    @cached_property
+    def long_runs(self) -> NDArray[np.intp]:
+        """The bursts' runs that a usual efficiency would hardly give."""
+        switch = self.switches[BURSTS]
+        surprise = np.diff(
+            np.append(0, np.cumsum(-np.log(self.typical_chance[switch.misses], dtype=float)))[
+                switch.runs.bounds
+            ]
+        )
+        return np.flatnonzero((np.diff(switch.runs.bounds) >= SHORTEST) & (surprise > _SURPRISING))
+
+    def cell(self, t: NDArray[np.float64]) -> NDArray[np.int32]:
+        """The cell of x that holds each time."""
+        return _cell(t, self.flags.t[0], self.options.stride)
+
+    def blocks(self) -> NDArray[np.intp]:
+        """The block of the log-likelihood that holds each flag: equal times, of a day or more, from 0."""
+        t = self.flags.t
+        period = ((t - t[0]) / max(1.0, (t[-1] - t[0]) / MOST_BLOCKS * (1 + 1e-9))).astype(np.intp)
+        return np.cumsum(np.diff(period, prepend=0) > 0)
 
 
-def arrange(flags: Flags, options: ModelOptions, cell_days: float = CELL_DAYS) -> Survey:
-    """Arrange one or more flags in order of time."""
+def _cell(t: NDArray[np.float64], start: float, stride: int) -> NDArray[np.int32]:
+    return (t / CELL_DAYS).astype(np.int32) // stride - int(start / CELL_DAYS) // stride
+
+
+def arrange(flags: Flags, options: ModelOptions, profile: Profile | None = None) -> Survey:
+    """Arrange one or more flags in order of time. By default the profile is fitted to them."""
     flags = distinguish_samples(flags, options)
-    first_cell, last_cell = int(flags.t[0] / cell_days), int(flags.t[-1] / cell_days)
-    slot = ((flags.t / cell_days).astype(np.int32) - first_cell) * WIDTH + flags.mag_bin
-    hits = np.bincount(slot[flags.detected], minlength=(last_cell - first_cell + 1) * WIDTH).reshape(
-        -1, WIDTH
-    )
+    flags = flags._replace(
+        star=np.broadcast_to(np.int64(0), len(flags.t))
+    )  # no model reads it, and it is large
+    slot = _cell(flags.t, flags.t[0], options.stride) * WIDTH + flags.mag_bin
+    hits = np.bincount(slot[flags.detected], minlength=(slot[-1] // WIDTH + 1) * WIDTH).reshape(-1, WIDTH)
     flag_count = np.bincount(flags.mag_bin, minlength=N_BINS)
     missed = np.flatnonzero(~flags.detected)
-    profile, misses = fit_profile(flags, options), flags.select(missed)
+    slot, misses = slot[missed], flags.select(missed)
+    profile = fit_profile(flags, options) if profile is None else profile
     survival = profile.survival(misses)
-    chance = 1 - survival * ((hits.sum(axis=0)[:N_BINS] + 1) / (flag_count + 2))[misses.mag_bin]
+    exposure = np.bincount(misses.mag_bin, survival, N_BINS) + hits.sum(axis=0)[:N_BINS]
+    chance = 1 - survival * ((hits.sum(axis=0)[:N_BINS] + 1) / (exposure + 2))[misses.mag_bin]
 
-    runs = find_runs(flags.t, flags.detected)
-    summed, turns = _share_out(runs, chance)
-    switches = {0: Switch(flags.t, runs, slice(None), lay_out(flags.t, runs, summed), turns)}
-    for chain in active_chains(options, flags)[1:]:
-        covered = SCOPES[chain].covers(flags)
-        if covered.any():
-            t = flags.t[covered]
-            runs = find_runs(t, flags.detected[covered])
-            layout = lay_out(t, runs, np.zeros(len(runs.bounds) - 1, dtype=bool))
-            switches[chain] = Switch(t, runs, np.flatnonzero(covered[missed]), layout, [runs.indices()])
+    def switch(layer: Layer) -> Switch:
+        q, r = time_scale_priors(layer.family, options)
+        return arrange_layer(layer, flags, chance, (q.median, r.median))
+
     return Survey(
         options=options,
+        flags=flags,
         profile=profile,
-        cell_days=cell_days,
         hits=hits.astype(np.float32),
         flag_count=flag_count,
-        slot=slot[missed],
+        slot=slot,
         survival=survival.astype(np.float32),
         typical_chance=chance.astype(np.float32),
-        switches=switches,
+        switches={part.layer: part for part in map_threads(switch, active_layers(options, flags))},
     )
-
-
-def _share_out(
-    runs: MissRuns, chance: NDArray[np.float64]
-) -> tuple[NDArray[np.bool_], list[NDArray[np.int32]]]:
-    """The runs that the scan sums out, and those that each turn redraws, by how doubtful they look."""
-    starts, lengths = runs.bounds[:-1], np.diff(runs.bounds)
-    room = np.clip(runs.before[starts], 1e-9, 1) * np.clip(runs.after[runs.bounds[1:] - 1], 1e-9, 1)
-    log_odds = np.log(room / 0.1) - np.add.reduceat(np.log(chance), starts)  # 0.1 day² is a typical q r
-    order = np.argsort(np.abs(log_odds), kind="stable")
-    order = order[lengths[order] <= _LONGEST_SCANNED]
-    summed = np.zeros(len(lengths), dtype=bool)
-    summed[order[np.cumsum(lengths[order] + 1) <= _SCAN_ENTRIES]] = True
-    if len(chance) <= _FEW_MISSES:
-        return summed, [runs.indices()]
-    always = summed | ((log_odds > _LEAST_LOG_ODDS) & (lengths <= _LONGEST_DOUBTED))
-    turn = starts * _TURNS // len(chance)
-    return summed, [runs.indices()[always | (turn == k)] for k in range(_TURNS)]

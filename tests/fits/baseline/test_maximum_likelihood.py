@@ -37,14 +37,15 @@ def test_recovers_the_papers_model():
 def test_degenerate_flags_give_finite_probabilities(t, detected):
     flags = plain_flags(START + np.array(t), 2, detected)
     p = baseline_state(flags, fit_point_estimate(flags)).probability(flags)
-    assert abs(p.mean() - flags.detected.mean()) < 0.55
+    # Within five points, or what Laplace's rule of succession leaves in doubt after so few flags.
+    assert abs(p.mean() - flags.detected.mean()) < max(0.05, 1 / (len(p) + 2))
     assert np.all((p >= 0) & (p <= 1))
 
 
 def test_finds_esas_gaps_in_the_real_rr_lyrae(real_data, tmp_path):
     data = real_data / "dr3_rrlyrae"
     gaiastate.prepare(sorted(data.glob("epochs_*")), tmp_path, sources=data / "sources.csv")
-    flags = read_flags(RunFolder(tmp_path))
+    flags = read_flags(RunFolder(tmp_path), mean_bins=False)
     in_gap, listed, clear = fit_point_estimate(flags).in_gap, np.zeros(len(flags.t), dtype=bool), 0
     for row in esa_gaps("dr3", "photometry").itertuples():
         part = slice(*np.searchsorted(flags.t, [row.start, row.end]))
@@ -53,4 +54,4 @@ def test_finds_esas_gaps_in_the_real_rr_lyrae(real_data, tmp_path):
             assert in_gap[part].all()
             clear += 1
     assert clear > 30
-    assert listed[in_gap].mean() >= 0.85
+    assert listed[in_gap].mean() >= 0.95

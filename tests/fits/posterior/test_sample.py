@@ -3,20 +3,20 @@
 import numpy as np
 import pymc as pm
 import pytest
-from pytensor.graph import ancestors
-from pytensor.scan.op import Scan
 
 import gaiastate
 from gaiastate.fits.gap_table import gap_table
-from gaiastate.fits.posterior.blocks import Blocks
 from gaiastate.fits.posterior.chain import Problem
 from gaiastate.fits.posterior.convergence import check_convergence
-from gaiastate.fits.posterior.sample import posterior_state, run_sampler
-from gaiastate.fits.posterior.warmup import warm_up
+from gaiastate.fits.posterior.densities import Densities
+from gaiastate.fits.posterior.results import named_draws, posterior_state
+from gaiastate.fits.posterior.sample import run_sampler
+from gaiastate.fits.posterior.sampling import Sampler
 from gaiastate.fits.state_file import read_state
 from gaiastate.models.joint import joint_model
 from gaiastate.models.options import MODELS
 from gaiastate.models.survey import arrange
+from gaiastate.parallel import share
 from tests.exact_posterior import Exact, discrepancies
 from tests.synthetic import START, draw_flags, plain_flags
 
@@ -30,20 +30,21 @@ def flags():
 
 @pytest.fixture(scope="module")
 def sample(flags):
-    blocks = Blocks(joint_model(arrange(flags, HIERARCHICAL)))
+    model = joint_model(arrange(flags, HIERARCHICAL))
+    densities = Densities(model)
 
-    def sample(flags, draws=50, seed=0, chains=2):
-        sampler = warm_up(Problem(arrange(flags, HIERARCHICAL), blocks), seed, chains)
-        convergence = run_sampler(sampler, draws)
-        values = sampler.stacked("values")
-        del values["processes"]
-        return values, posterior_state(sampler), convergence
+    def sample(flags, draws=50, seed=0, chains=1):
+        with share(Problem(arrange(flags, HIERARCHICAL), densities)) as problem:
+            sampler = Sampler(problem, seed, chains, tune=200 if draws > 100 else 40)
+            convergence = run_sampler(sampler, draws) if chains > 1 else sampler.advance(draws, thinning=2)
+        values = named_draws(model, densities, sampler.vectors())
+        return {name: values[name] for name in densities.names}, posterior_state(sampler), convergence
 
     return sample
 
 
 def test_agrees_with_the_exact_posterior(flags, sample):
-    values, state, convergence = sample(flags, draws=700, chains=4)
+    values, state, convergence = sample(flags, draws=1200, chains=2)
     exact = Exact(flags).sample(1500, seed=0)
     mean, sd = np.max(list(discrepancies(flags, values, state, exact).values()), axis=0)
     assert mean < 0.25
@@ -52,10 +53,10 @@ def test_agrees_with_the_exact_posterior(flags, sample):
     assert convergence.divergences == 0
 
 
-def test_a_seed_repeats_on_any_number_of_threads(flags, sample, monkeypatch):
-    first, other = sample(flags, seed=3), sample(flags, seed=4)
+def test_a_seed_repeats_on_any_number_of_cores(flags, sample, monkeypatch):
+    first, other = sample(flags, seed=3, chains=2), sample(flags, seed=4, chains=2)
     monkeypatch.setenv("GAIASTATE_THREADS", "1")
-    again = sample(flags, seed=3)
+    again = sample(flags, seed=3, chains=2)
     np.testing.assert_equal(first[0], again[0])
     np.testing.assert_array_equal(first[1].draws(flags), again[1].draws(flags))
     assert not np.array_equal(first[0]["q"], other[0]["q"])
@@ -106,7 +107,6 @@ def test_an_empty_bin_borrows_from_its_neighbours(sample):
 
 def test_a_changed_prior_is_sampled_and_a_short_run_warns(flags, tmp_path):
     model = joint_model(arrange(flags, HIERARCHICAL), {"r": pm.LogNormal.dist(np.log(0.7), 0.01)})
-    assert any(v.owner and isinstance(v.owner.op, Scan) for v in ancestors([model["gaps"]]))
     with pytest.warns(gaiastate.ConvergenceWarning, match="NOT CONVERGED.*ESS"):
         tree = gaiastate.sample_posterior(model, draws=50, chains=2)
     assert float(tree["posterior"]["r"].mean()) == pytest.approx(0.7, rel=0.01)
@@ -140,5 +140,10 @@ def test_each_convergence_check_can_fail():
     apart = good + np.arange(4)[:, None, None] * [0, 1]
     assert "R-hat of a[1]" in check_convergence({"a": apart}, calm).problems[0]
     assert "ESS" in check_convergence({"a": good[:, :80]}, calm).problems[-1]
+    stuck = good.copy()  # its tails are visited in long stretches
+    stuck[:, 100:125, 0] = 3 + 0.1 * good[:, 100:125, 0]
+    assert any("tail ESS" in problem for problem in check_convergence({"a": stuck}, calm).problems)
+    assert "gap_days" in check_convergence({"a": good}, calm, {"gap_days": apart[..., 1]}).problems[0]
+    assert not check_convergence({"a": good}, calm, {"gap_days": 0 * good[..., 0]}).problems
     assert "diverged" in check_convergence({"a": good}, ~calm).problems[0]
     assert check_convergence({"a": 0 * good + np.arange(4)[:, None, None]}, calm).problems

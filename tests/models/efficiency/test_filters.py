@@ -3,17 +3,15 @@
 from itertools import product
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numba import njit
 from scipy import special, stats
 
-from gaiastate.models.efficiency import lane_functions, lanes
-from gaiastate.models.efficiency.cells import Counts, draw_paths, filter_cells
-from gaiastate.models.efficiency.op import efficiency_likelihood
+from gaiastate.models import lane_functions, lanes
+from gaiastate.models.efficiency.cells import Counts, draw_paths, filter_cells, miss_chances
+from gaiastate.models.efficiency.exact import refresh
 from gaiastate.models.efficiency.recursion import efficiency_log_likelihood, smooth_efficiency
 from gaiastate.models.efficiency.surrogate import fit_surrogate
 
@@ -83,10 +81,27 @@ def test_cell_filter_and_its_draws_are_near_the_grid_filter(rate, sd, error):
     filtered = filter_cells(counts, np.repeat(parameters, lanes.WIDTH, axis=0))
     np.testing.assert_allclose(filtered.log_likelihood, total, atol=error)
     rng = np.random.default_rng(0)
-    x, miss = (np.hstack(part) for part in zip(*(draw_paths(filtered, rng) for _ in range(200)), strict=True))
+    x = np.hstack([draw_paths(filtered, rng) for _ in range(200)])
     assert np.sqrt(np.mean((x.mean(axis=1) - mean) ** 2 / variance)) < 0.06
     assert np.sqrt(np.mean((x.var(axis=1) / variance - 1) ** 2)) < 0.2 * sd
-    np.testing.assert_allclose(miss, special.ndtr(-x), rtol=2e-4, atol=1e-15)
+    first = x[:, : lanes.WIDTH].copy()
+    np.testing.assert_allclose(miss_chances(first), special.ndtr(-first), rtol=2e-4, atol=1e-15)
+
+
+def test_refreshed_curves_equal_the_grid_filters_where_the_gaussian_does_not():
+    counts, parameters, (_, mean, variance) = cell_problem(40, 1.5, level=2.2, timescale=0.15)
+    filtered, rng = filter_cells(counts, np.repeat(parameters, lanes.WIDTH, axis=0)), np.random.default_rng(0)
+    x, exact = draw_paths(filtered, rng), []
+    for sweep in range(1550):
+        refresh(counts, filtered, x, (12, 24, 48)[sweep % 3], rng)
+        exact.append(x.copy())
+
+    def errors(draws):
+        shift, spread = (draws.mean(axis=1) - mean) / np.sqrt(variance), draws.var(axis=1) / variance - 1
+        return np.sqrt(np.mean(shift**2)), np.sqrt(np.mean(spread**2))
+
+    assert np.all(np.array(errors(np.hstack(exact[50:]))) < (0.025, 0.04))
+    assert np.all(np.array(errors(np.hstack([draw_paths(filtered, rng) for _ in range(500)]))) > (0.05, 0.08))
 
 
 @seeded
@@ -111,24 +126,19 @@ def test_any_one_cell_equals_its_integral(hits, misses, level, sd):
 def test_draws_without_data_have_the_prior_correlation():
     counts = Counts(*np.zeros((2, 20000, lanes.WIDTH), dtype="f4"), 0.1)
     filtered = filter_cells(counts, np.tile([0.0, np.log(2), 0.0], (lanes.WIDTH, 1)))
-    x = draw_paths(filtered, np.random.default_rng(0))[0]
+    x = draw_paths(filtered, np.random.default_rng(0))
     assert not filtered.log_likelihood.any()
     for lag in (1, 5, 20):
         assert np.mean(x[lag:] * x[:-lag]) == pytest.approx(4 * np.exp(-0.1 * lag), abs=0.1)
 
 
-@pytest.mark.parametrize("mode", ["NUMBA", "FAST_COMPILE"])
-def test_op_gradient_equals_differences(mode):
+def test_gradient_equals_differences():
     counts, parameters, _ = cell_problem(5, 0.5)
     parameters = parameters + np.array([[0.2, -0.3, 0.5], [-0.3, 0.3, -1]])
-    inputs = [pt.dmatrix(), pt.fmatrix(), pt.fmatrix()]
-    value = efficiency_likelihood(*inputs, counts.cell_days)
-    function = pytensor.function(inputs, [value, pytensor.grad(2 * value.sum(), inputs[0])], mode=mode)
-    value, gradient = function(parameters, counts.hits, counts.misses)
-    np.testing.assert_array_equal(value, filter_cells(counts, parameters).log_likelihood)
+    gradient = filter_cells(counts, parameters).gradient
     for k, step in enumerate(0.01 * np.eye(3)):
         above, below = (filter_cells(counts, parameters + s).log_likelihood for s in (step, -step))
-        np.testing.assert_allclose(gradient[:, k] / 2, (above - below) / 0.02, rtol=2e-3, atol=5e-3)
+        np.testing.assert_allclose(gradient[:, k], (above - below) / 0.02, rtol=2e-3, atol=5e-3)
 
 
 def test_lane_functions_equal_scipy():
@@ -156,6 +166,10 @@ def test_surrogate_predicts_unseen_points():
     points = centre + np.random.default_rng(0).normal(0, [0.15, 0.2, 0.4], (96, 1, 3))
     values, gradients = (np.array([filter_cells(counts, p)[k] for p in points]) for k in (0, 1))
     surrogate = fit_surrogate(points[:48], values[:48], gradients[:48])
-    errors = np.array([surrogate.value(p) for p in points[48:]]) - values[48:]
+    errors = np.array([surrogate(p)[0] for p in points[48:]]) - values[48:]
     assert values.std() > 1
     assert np.median(np.abs(errors - np.median(errors))) < 0.1
+    slopes = [
+        (surrogate(points[50] + s)[0] - surrogate(points[50] - s)[0])[0] / 2e-6 for s in 1e-6 * np.eye(3)
+    ]
+    np.testing.assert_allclose(surrogate(points[50])[1][0], slopes, rtol=1e-5)

@@ -4,9 +4,14 @@ from astropy.coordinates import SkyCoord
 from scipy.special import ndtr
 
 from gaiastate.models.focal_plane.crowding import crowding_class
+from gaiastate.models.focal_plane.drift import drift_rate
+from gaiastate.models.focal_plane.profile import flat_profile
 from gaiastate.models.focal_plane.profile_fit import fit_profile
 from gaiastate.models.options import MODELS
+from gaiastate.spacecraft.directions import Stars
+from gaiastate.spacecraft.focal_plane import MEASURED
 from gaiastate.spacecraft.pointing import commanded
+from gaiastate.spacecraft.transits import find_transits
 from tests.synthetic import START, plain_flags
 
 
@@ -52,3 +57,58 @@ def test_crowding_follows_the_galactic_latitude_of_the_fields_and_is_recovered()
     true = np.where(classes >= 5, 0.8, 1)
     profile = fit_profile(flags._replace(detected=rng.random(n) < 0.95 * true), MODELS["full"])
     assert np.abs(profile.survival(flags) - true).mean() < 0.01
+
+
+def test_the_drift_is_the_rate_at_which_a_stars_zeta_changes():
+    rng, law = np.random.default_rng(0), commanded()
+    seen = find_transits(Stars(rng.uniform(0, 360, 30), rng.uniform(-80, 80, 30)), START, START + 300)
+    direction = law.direction(seen.t_gaia, seen.fov, seen.zeta)
+    before, after = (law.field_angles(seen.t_gaia + s / 86400, direction, seen.fov)[1] for s in (-2, 2))
+    assert np.abs(after - before).max() / 4 > 0.15
+    np.testing.assert_allclose(drift_rate(seen.t_gaia, seen.fov), (after - before) / 4, atol=0.005)
+
+
+def drifting_survey(seed, n):
+    """Site 12 loses sharp images and 5% of the rest, and edges retreat from a drift outwards."""
+    rng = np.random.default_rng(seed)
+    flags = plain_flags(np.sort(rng.uniform(START, START + 30, n)), rng.integers(0, 2, n), True, rng)
+    flags = flags._replace(offset=rng.uniform(-178, 178, n).astype("f4"))
+    drift = drift_rate(flags.t, flags.site // 7)
+    true = ndtr((172 - 12 * np.maximum(np.sign(flags.offset) * drift, 0) - np.abs(flags.offset)) / 0.5)
+    true *= np.where(flags.site == 12, 0.95 * (1 - 0.4 * np.exp(-0.5 * (drift / 0.03) ** 2)), 1)
+    return flags._replace(detected=rng.random(n) < 0.98 * true), true
+
+
+def test_recovers_the_loss_of_sharp_images_and_the_retreat_of_edges():
+    flags, true = drifting_survey(0, 300_000)
+    profile = fit_profile(flags, MODELS["full"])
+    assert profile.depth[12, :2] == pytest.approx(0.4, abs=0.05)
+    assert np.delete(profile.depth, 12, axis=0).max() < 0.02
+    assert profile.retreat == pytest.approx([12, 0], abs=1.5)
+    assert np.abs(profile.survival(flags) - true).mean() < 0.003
+
+
+def test_its_standard_deviations_match_its_errors():
+    scores = {"weak site": [], "edge": []}
+    for seed in range(12):
+        flags, true = drifting_survey(seed, 60_000)
+        mean, sd = fit_profile(flags, MODELS["full"]).moments(flags)
+        mean /= np.median(mean / np.maximum(true, 1e-9))  # a common factor is the efficiency's
+        weak = (flags.site == 12) & (np.abs(flags.offset) < 160)
+        for name, chosen in zip(
+            scores, (weak, (true > 0.25) & (true < 0.6) & (flags.site != 12)), strict=True
+        ):
+            scores[name].append(np.mean(((mean - true)[chosen] / sd[chosen]) ** 2))
+    assert np.sqrt(np.mean(list(scores.values()), axis=1)) == pytest.approx([1, 1], abs=0.4)
+
+
+@pytest.mark.parametrize("row", [1, 4, 7])
+@pytest.mark.parametrize("offset", [-176.0, 176.0])
+def test_a_poor_position_may_lie_on_either_side_of_a_dead_strip(row, offset):
+    flags = plain_flags([START], 0, True)._replace(
+        site=np.int8([row - 1]), offset=np.float32([offset]), offset_error=np.float32([8])
+    )
+    zeta = MEASURED.zeta(0, row, MEASURED.pixel(offset)) + np.random.default_rng(0).normal(0, 8, 100_000)
+    landed = np.abs(MEASURED.locate(np.zeros(len(zeta), dtype=int), zeta)[1]) < 172
+    profile = flat_profile()._replace(edge=np.full((14, 2), 172.0), blur=0.01, floor=0.0)
+    assert profile.survival(flags)[0] == pytest.approx(landed.mean(), abs=0.006)

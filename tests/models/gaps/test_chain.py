@@ -3,19 +3,22 @@
 from itertools import product
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
-from gaiastate.models import survey
+from gaiastate.models.gaps import switch
+from gaiastate.models.gaps.between import draw_gaps, union
+from gaiastate.models.gaps.candidates import log_likelihoods
+from gaiastate.models.gaps.known import flip_states, known_log_likelihood
 from gaiastate.models.gaps.recursion import gap_log_likelihood, smooth_gaps, switching_rates, viterbi
-from gaiastate.models.gaps.runs import draw_gaps, draw_states, find_runs, log_gap_odds
-from gaiastate.models.gaps.scan import flip_states, gap_likelihood, lay_out
+from gaiastate.models.gaps.runs import draw_states, exchanged_misses, find_runs, intervals
+from gaiastate.models.gaps.scan import compile_scan
+from gaiastate.models.gaps.scopes import GAPS, ROWS
 from gaiastate.models.latent import Latent
 from gaiastate.models.options import MODELS
+from gaiastate.models.survey import arrange
 from tests.synthetic import START, plain_flags
 
 Q, R = 0.7, 0.2
@@ -47,30 +50,25 @@ def every_path(t, detected, efficiency, continuous, q=Q, r=R):
 
 @pytest.fixture(scope="module")
 def scan():
-    """(rates, dt, possible_in_gap, chance, weights) -> the value, and its gradient by the rates."""
-    rates, data = pt.dvector(), pt.dmatrices("a", "b", "c", "d")
-    value = gap_likelihood(tuple(rates[i] for i in range(4)), *data)
-    return pytensor.function([rates, *data], [value, pytensor.grad(value, rates)])
+    return compile_scan()
 
 
-def drawn(runs, chance, rates, rng):
-    in_gap = np.ones(len(chance), dtype=bool)
-    draw_states(runs, chance, rates, rng, runs.indices(), in_gap)
-    return in_gap
+def arranged(t, detected, efficiency):
+    return switch.arrange_layer(GAPS, plain_flags(t, 0, detected), 1 - efficiency[~detected], (Q, R))
 
 
-def laid_out(layout, chance):
-    table = np.ones(layout.dt.shape)
-    table.flat[layout.place] = chance[layout.miss]
-    return table
-
-
-def scanned(scan, t, detected, efficiency, rates):
-    runs = find_runs(t, detected)
-    layout = lay_out(t, runs, np.ones(len(runs.bounds) - 1, dtype=bool))
-    chance = laid_out(layout, 1 - efficiency[runs.flag])
-    value, gradient = scan(np.array(rates), layout.dt, layout.possible_in_gap, chance, layout.weights)
-    return value + np.log(efficiency[detected]).sum(), gradient
+def scanned(scan, t, detected, efficiency, rates, in_gap=None):
+    """log P(flags) as the sampler has it, if the misses that it does not sum out are as `in_gap`."""
+    part, chance = arranged(t, detected, efficiency), 1 - efficiency[~detected]
+    weights, states, rates = (
+        part.weights.copy(),
+        np.zeros(len(chance), dtype=bool),
+        np.array(rates, dtype=float),
+    )
+    flip_states(part.runs, part.is_summed, weights, states, np.flatnonzero([] if in_gap is None else in_gap))
+    summed = scan(rates, part.layout.dt, part.layout.if_gap, part.layout.if_observing(chance[part.is_summed]))
+    known = np.log(efficiency[detected]).sum() + np.log(chance[~part.is_summed & ~states]).sum()
+    return summed + known + known_log_likelihood(rates[:, None], weights)[0]
 
 
 @pytest.mark.parametrize("continuous", [False, True])
@@ -100,97 +98,123 @@ def test_any_short_chain_equals_every_path(scan, flags, q, r, continuous):
     paths, weight = every_path(*data, continuous, q, r)
     assert gap_log_likelihood(*data, rates) == pytest.approx(np.log(weight.sum()), abs=1e-7)
     interpolation = 4e-8 * max(q / r, r / q) * len(flags)  # as docs/models.md states it
-    assert scanned(scan, *data, rates)[0] == pytest.approx(np.log(weight.sum()), abs=interpolation)
+    assert scanned(scan, *data, rates) == pytest.approx(np.log(weight.sum()), abs=interpolation)
     np.testing.assert_allclose(smooth_gaps(*data, rates), weight @ paths / weight.sum(), atol=1e-7)
     assert weight[(paths == viterbi(*data, rates)).all(axis=1)] == pytest.approx(weight.max())
 
 
 @pytest.mark.parametrize("continuous", [False, True])
 @pytest.mark.parametrize(("n", "span"), [(11, 1.0), (300, 500.0), (5000, 20.0)])
-def test_scan_equals_recursion(scan, n, span, continuous):
+def test_scan_equals_recursion(scan, n, span, continuous, monkeypatch):
+    for name in ("MOST_SCANNED", "_LONGEST_SUMMED", "_FEW_MISSES"):
+        monkeypatch.setattr(switch, name, n)
     t, detected, efficiency = chain(n, n, span)
     detected[n // 2 : n // 2 + n // 10] = False
     rates = switching_rates(Q, R, continuous)
     for flags in (detected, np.ones(n, dtype=bool), np.zeros(n, dtype=bool)):
         expected = gap_log_likelihood(t, flags, efficiency, rates)
-        assert scanned(scan, t, flags, efficiency, rates)[0] == pytest.approx(expected, abs=1e-9, rel=0)
-
-
-def test_scan_gradient_equals_differences_of_the_recursion(scan):
-    data, rates = chain(1, 400, 10.0), np.array([0.3, 2.0, 0.6, 9.0])
-
-    def recursion(at):
-        return gap_log_likelihood(*data, tuple(at))
-
-    data[1][-1] = True  # closing a last run of misses assumes w0 + w1 = 1, as both models have
-    expected = [(recursion(rates + step) - recursion(rates - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
-    np.testing.assert_allclose(scanned(scan, *data, rates)[1], expected, rtol=1e-6)
+        assert scanned(scan, t, flags, efficiency, rates) == pytest.approx(expected, abs=1e-9, rel=0)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_fixing_some_runs_sums_only_the_matching_paths(scan, seed):
+def test_fixing_some_runs_sums_only_the_matching_paths(scan, seed, monkeypatch):
+    monkeypatch.setattr(switch, "MOST_SCANNED", 4)
     t, detected, efficiency = chain(seed)
-    runs, rates = find_runs(t, detected), switching_rates(Q, R, True)
-    layout = lay_out(t, runs, np.arange(len(runs.bounds) - 1) % 2 == seed % 2)
-    chance, rng = (1 - efficiency[runs.flag]).astype(np.float32), np.random.default_rng(seed)
-    in_gap, weights = np.zeros(len(chance), dtype=bool), layout.weights.copy()
-    for _ in range(5):
-        changed = np.flatnonzero(in_gap != drawn(runs, chance, rates, rng))
-        flip_states(runs, layout.free, weights, in_gap, changed)
+    part, rates = arranged(t, detected, efficiency), switching_rates(Q, R, True)
+    in_gap = draw_states(
+        part.runs, (1 - efficiency[~detected]).astype(np.float32), rates, np.random.default_rng(seed)
+    )
     paths, weight = every_path(t, detected, efficiency, True)
-    fixed = ~layout.free
-    matching = (paths[:, runs.flag[fixed]] == in_gap[fixed]).all(axis=1)
-    known = np.log(efficiency[detected]).sum() + np.log(chance[fixed & ~in_gap]).sum()
-    value, _ = scan(np.array(rates), layout.dt, layout.possible_in_gap, laid_out(layout, chance), weights)
-    assert value + known == pytest.approx(np.log(weight[matching].sum()), abs=1e-5)
+    matching = (paths[:, part.runs.flag[~part.is_summed]] == in_gap[~part.is_summed]).all(axis=1)
+    assert not matching.all()
+    assert scanned(scan, t, detected, efficiency, rates, in_gap) == pytest.approx(
+        np.log(weight[matching].sum()), abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("continuous", [False, True])
 def test_drawn_paths_have_the_right_joint_law(continuous):
     t, detected, efficiency = chain(2)
-    runs, rates, rng = find_runs(t, detected), switching_rates(Q, R, continuous), np.random.default_rng(0)
+    runs, rates, rng = (
+        find_runs(intervals(t), detected),
+        switching_rates(Q, R, continuous),
+        np.random.default_rng(0),
+    )
     chance = (1 - efficiency[runs.flag]).astype(np.float32)
-    draws = np.array([drawn(runs, chance, rates, rng) for _ in range(20000)], dtype=float)
+    draws = np.array([draw_states(runs, chance, rates, rng) for _ in range(20000)], dtype=float)
     paths, weight = every_path(t, detected, efficiency, continuous)
     paths = paths[:, runs.flag].astype(float)
     np.testing.assert_allclose(draws.T @ draws / 20000, paths.T * weight @ paths / weight.sum(), atol=0.013)
 
 
 def test_runs_that_take_turns_keep_their_law_and_the_summed_ones_never_wait(monkeypatch):
-    for name, value in (("_FEW_MISSES", 0), ("_LEAST_LOG_ODDS", np.inf), ("_SCAN_ENTRIES", 20)):
-        monkeypatch.setattr(survey, name, value)
-    t, detected, _ = chain(1, 200, 20.0)
-    latent = Latent(survey.arrange(plain_flags(START + t, 0, detected), MODELS["hierarchical"]))
-    switch, rates, rng = latent.survey.switches[0], switching_rates(Q, R, True), np.random.default_rng(0)
-    summed = np.flatnonzero(switch.layout.free[switch.runs.bounds[:-1]])
-    assert len(summed) and all(set(summed) < set(turn) for turn in switch.turns)
-    assert max(map(len, switch.turns)) < len(switch.runs.indices()) / 2
+    for name, value in (("_MOST_ALWAYS", 0), ("_PER_TURN", 30), ("MOST_SCANNED", 20)):
+        monkeypatch.setattr(switch, name, value)
+    t, detected, _ = chain(1, 1500, 150.0)
+    survey = arrange(plain_flags(START + t, 0, detected), MODELS["hierarchical"])
+    latent, part, rates, rng = (
+        Latent(survey),
+        survey.switches[GAPS],
+        switching_rates(Q, R, True),
+        np.random.default_rng(0),
+    )
+    assert len(part.summed.own) and set(part.summed.own) <= set(part.always.own) and len(part.turns) > 3
     total = np.zeros(len(latent.chance))
-    for turn in range(20000):
-        latent.draw_switches(lambda _: rates, rng, turn)
-        total += latent.states[0]
-    expected = smooth_gaps(t, detected, np.full(200, 1.0 - latent.chance[0]), rates)[~detected]
-    np.testing.assert_allclose(total / 20000, expected, atol=0.03)
+    for turn in range(24000):
+        for batch in (part.always, part.turns[turn % len(part.turns)]):
+            latent.draw_batch(survey, GAPS, batch, rates, rng)
+        total += latent.off[GAPS]
+    expected = smooth_gaps(t, detected, np.full(len(t), 1.0 - latent.chance[0]), rates)[~detected]
+    np.testing.assert_allclose(total / 24000, expected, atol=0.035)
 
 
-@pytest.mark.parametrize("n", [11, 3000])
-def test_log_odds_of_gaps_equal_the_recursion_less_the_path_without_any(n):
-    t, detected, efficiency = chain(5, n, n / 10)
-    detected[n // 2 : n // 2 + n // 4] = False
-    runs, rates = find_runs(t, detected), switching_rates(Q, R, True)
-    stay = [transition(dt, True)[0, 0] for dt in np.diff(t, prepend=-1e3)]
-    none = np.log(stay * np.where(detected, efficiency, 1 - efficiency)).sum()
-    odds = log_gap_odds(runs, (1 - efficiency[runs.flag]).astype(np.float32), rates)
-    assert odds == pytest.approx(gap_log_likelihood(t, detected, efficiency, rates) - none, abs=1e-4)
+def test_candidates_in_lanes_differ_as_the_recursion_on_each_row_does():
+    t, detected, efficiency = chain(5, 3000, 60.0)
+    flags, rng = plain_flags(t, 0, detected | (np.arange(3000) % 3 == 0)), np.random.default_rng(0)
+    chance = 1 - efficiency[~flags.detected]
+    part = switch.arrange_layer(ROWS, flags, chance, (Q, R))
+    rates = np.array(switching_rates(*np.exp(rng.normal(size=(2, 20))) * [[5.0], [0.05]], True))
+    found = log_likelihoods(part.summed.runs, chance[part.misses].astype("f4"), rates.astype("f4"))
+    found += known_log_likelihood(rates, part.weights)
+    rows = [(t[k], flags.detected[k], efficiency[k]) for k in flags.site % 7 == np.c_[:7]]
+    expected = np.array([sum(gap_log_likelihood(*row, tuple(own)) for row in rows) for own in rates.T])
+    np.testing.assert_allclose(found - found[0], expected - expected[0], atol=0.005)
+
+
+def test_two_chains_exchange_a_gap_at_the_odds_of_their_paths():
+    t, detected = np.array([0, 0.02, 0.05, 0.09]), np.array([True, False, False, True])
+    runs, rng, scales = find_runs(intervals(t), detected), np.random.default_rng(0), ((Q, R), (0.3, 0.02))
+    rates, states, first = (
+        tuple(switching_rates(*pair, True) for pair in scales),
+        np.array([[True] * 2, [False] * 2]),
+        0,
+    )
+    for _ in range(20000):
+        states[:, exchanged_misses(runs, tuple(states), rates, rng)] ^= True
+        first += states[0, 0]
+    off, on = (
+        [every_path(t, detected, np.full(4, 0.5), True, *pair)[1][path] for pair in scales] for path in (6, 0)
+    )
+    assert first / 20000 == pytest.approx(off[0] * on[1] / (off[0] * on[1] + off[1] * on[0]), abs=0.01)
+
+
+def test_a_union_joins_what_overlaps():
+    joined = union(np.array([[0, 2.0], [5, 6]]), np.array([[0.5, 1], [1.5, 3], [7, 8]]))
+    assert joined.tolist() == [[0, 3], [5, 6], [7, 8]]
+    assert union(np.zeros((0, 2)), np.zeros((0, 2))).shape == (0, 2)
 
 
 def test_gaps_between_flags_match_the_smoother_with_blank_flags():
     t, detected, efficiency = chain(3, span=4.0)
-    runs, rates, rng = find_runs(t, detected), switching_rates(Q, R, True), np.random.default_rng(0)
+    runs, rates, rng = (
+        find_runs(intervals(t), detected),
+        switching_rates(Q, R, True),
+        np.random.default_rng(0),
+    )
     chance, probes = (1 - efficiency[runs.flag]).astype(np.float32), np.linspace(t[0], t[-1], 42)[1:-1]
     covered = np.zeros(len(probes))
     for _ in range(10000):
-        edges = draw_gaps(t, runs, drawn(runs, chance, rates, rng), rates, rng)
+        edges = draw_gaps(t, runs.flag[draw_states(runs, chance, rates, rng)], rates, rng)
         covered += np.searchsorted(edges.ravel(), probes) % 2
     times = np.concatenate([t, probes])
     order = np.argsort(times, kind="stable")

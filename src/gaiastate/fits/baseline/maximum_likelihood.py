@@ -70,8 +70,14 @@ def _fit_gaps(flags: Flags, efficiency: Floats, start: Floats) -> tuple[Floats, 
     return _maximise(log_likelihood, start)
 
 
-def fit_point_estimate(flags: Flags, alternations: int = 20, stop_early: bool = True) -> PointEstimate:
-    """Alternate until the gaps and every log-likelihood stop changing, or `alternations` times."""
+def fit_point_estimate(
+    flags: Flags, alternations: int = 20, on_settled: Callable[[], None] | None = None
+) -> PointEstimate:
+    """Alternate until the gaps and every log-likelihood stop changing, or `alternations` times.
+
+    Args:
+        on_settled: Call this when they do, and carry on as the paper's own analysis did.
+    """
     members = [np.flatnonzero(flags.mag_bin == b) for b in range(N_BINS)]
     largest_first = sorted(range(N_BINS), key=lambda b: -len(members[b]))
     parameters, scores = np.ones((N_BINS + 1, 2)), np.zeros(N_BINS + 1)  # the last row is for the gaps
@@ -88,7 +94,7 @@ def fit_point_estimate(flags: Flags, alternations: int = 20, stop_early: bool = 
 
     done, converged = 0, False
     with progress_bar("Maximum likelihood", alternations) as advance:
-        while done < alternations and not (converged and stop_early):
+        while done < alternations and (on_settled or not converged):
             old_gaps, old_scores = in_gap, scores.copy()
             list(map_threads(fit_bin, largest_first))
             parameters[-1], scores[-1] = _fit_gaps(flags, efficiency, parameters[-1])
@@ -97,6 +103,8 @@ def fit_point_estimate(flags: Flags, alternations: int = 20, stop_early: bool = 
             converged = np.array_equal(in_gap, old_gaps) and bool(
                 np.abs(scores - old_scores).max() < _TOLERANCE
             )
+            if converged and on_settled:
+                on_settled()
             done += 1
             advance(1)
     parameters[[b for b in range(N_BINS) if in_gap[members[b]].all()]] = np.nan

@@ -1,108 +1,121 @@
-"""Run the chains in short segments, and keep what the results need of the latent draws."""
+"""Run the steps for several chains, and keep what the results need of the hidden state."""
 
-from collections.abc import Iterator
+import copy
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
+from numba import njit
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.fits.posterior.blocks import Nuts
-from gaiastate.fits.posterior.chain import Chain, Evaluation, Problem, Proposal
+from gaiastate.fits.posterior.chain import Chain, Problem
+from gaiastate.fits.posterior.forks import map_chains
+from gaiastate.fits.posterior.steps import TUNE, sweep
 from gaiastate.fits.state_file import X_STEP
-from gaiastate.parallel import map_tasks, map_threads
+from gaiastate.models.latent import Latent
+from gaiastate.parallel import Shared
 
 type Floats = NDArray[np.float64]
-
-SEGMENT = 50  # sweeps
-_SETTLING = 10  # sweeps of the latent state alone, with which a chain begins
+type Walker = tuple[Chain, Floats]  # a chain and its hyperparameters
 
 
 class Segment(NamedTuple):
-    """The draws of one chain over `SEGMENT` sweeps."""
+    """The draws of one chain over some sweeps."""
 
-    values: list[dict[str, Floats]]
-    stats: list[dict[str, Any]]
-    evaluations: list[Evaluation]
+    vectors: Floats  # (sweep, hyperparameter)
+    stats: dict[str, NDArray[Any]]
     gaps: list[Floats]  # thinned; each (gap, 2)
-    latents: list[
-        tuple[NDArray[np.int8], dict[int, Floats]]
-    ]  # thinned further; x, and each chain's intervals
+    latents: list[tuple[NDArray[np.int8], dict[int, Floats]]]  # thinned further; x, and intervals by scope
 
 
 class Sampler:
-    """Several chains, and their draws so far."""
+    """Several chains, and their draws so far. Give several a shared problem, so that no task copies it."""
 
-    def __init__(self, problem: Problem, proposal: Proposal, chains: list[Chain], thinning: int = 10) -> None:
-        self.problem, self.proposal, self._thinning = problem, proposal, thinning
-        self._snapshots = [chain.snapshot() for chain in chains]
-        self.segments: list[list[Segment]] = [[] for _ in chains]
-        self._sums, self._summed = np.zeros((4, len(problem.survey.hits), N_BINS)), 0
+    def __init__(self, problem: Problem | Shared[Problem], seed: int, chains: int, tune: int = TUNE) -> None:
+        self._handle, self.problem = problem, _opened(problem)
+        survey, densities = self.problem
+        start, streams = densities.vector(densities.start), np.random.default_rng(seed).spawn(chains)
+        self._walkers = [(Chain(Latent(survey), rng, tune), start) for rng in streams]
+        self.segments: list[list[Segment]] = [[] for _ in streams]
+        self._sums, self.draws = np.zeros((4, len(survey.hits), N_BINS)), 0
 
-    def evaluate(self, positions: Floats) -> list[Evaluation]:
-        """`Chain.evaluate`, with the positions dealt out among the chains. None of them moves."""
-
-        def share(index: int) -> list[Evaluation]:
-            chain = Chain.resume(self.problem, self._snapshots[index])
-            return list(chain.evaluate(self.proposal.surrogate, positions[index :: len(self._snapshots)]))
-
-        return [evaluation for part in map_threads(share, range(len(self._snapshots))) for evaluation in part]
-
-    def burn(self) -> list[Segment]:
-        """Run one more segment of every chain, and return it instead of keeping it."""
-        return [segment for segment, _ in self._run()]
-
-    def advance(self) -> None:
-        """Run and keep one more segment of every chain."""
-        for chain, (segment, sums) in zip(self.segments, self._run(), strict=True):
-            chain.append(segment)
+    def advance(self, sweeps: int, thinning: int) -> None:
+        """Finish any tuning, then keep more sweeps of each chain and the hidden state of 1 in `thinning`."""
+        task = partial(_advance, self._handle, sweeps, thinning)
+        for index, (walker, segment, sums) in enumerate(map_chains(task, list(self._walkers))):
+            self._walkers[index] = walker
+            self.segments[index].append(segment)
             self._sums += sums[..., :N_BINS]
-            self._summed += SEGMENT // 2
+        self.draws += sweeps
 
-    def _run(self) -> Iterator[tuple[Segment, NDArray[np.float32]]]:
-        task = partial(_advance, self.problem, self.proposal, self._thinning)
-        for chain, (snapshot, segment, sums) in enumerate(map_tasks(task, list(self._snapshots))):
-            self._snapshots[chain] = snapshot
-            yield segment, sums
+    def vectors(self) -> Floats:
+        """The hyperparameters, (chain, draw, hyperparameter)."""
+        return np.array([np.concatenate([segment.vectors for segment in chain]) for chain in self.segments])
 
-    def stacked(self, field: str) -> dict[str, NDArray[Any]]:
-        """The `values` or `stats` by name, each of shape (chain, draw, ...)."""
-        chains = [[row for segment in chain for row in getattr(segment, field)] for chain in self.segments]
-        return {name: np.array([[row[name] for row in rows] for rows in chains]) for name in chains[0][0]}
+    def stats(self) -> dict[str, NDArray[Any]]:
+        """The steps' statistics by name, each (chain, draw, ...)."""
+        return {
+            name: np.array(
+                [np.concatenate([segment.stats[name] for segment in chain]) for chain in self.segments]
+            )
+            for name in self.segments[0][0].stats
+        }
 
     def curve_moments(self) -> dict[str, Floats]:
         """By cell and bin: the mean efficiency, and the mean, sd and correlation with the next cell of x."""
-        miss, mean, square, product = self._sums / self._summed
+        miss, mean, square, product = self._sums / (self.draws // 2 * len(self.segments))
         sd = np.sqrt(np.maximum(square - mean**2, 1e-8))
         lag = np.zeros_like(mean)
         lag[:-1] = np.clip((product[:-1] - mean[:-1] * mean[1:]) / (sd[:-1] * sd[1:]), 0, 1)
         return {"mean": 1 - miss, "x_mean": mean, "x_sd": sd, "x_lag": lag}
 
 
+def _opened(handle: Problem | Shared[Problem]) -> Problem:
+    return handle if isinstance(handle, Problem) else handle.value
+
+
 def _advance(
-    problem: Problem, proposal: Proposal, thinning: int, snapshot: tuple[Any, ...]
-) -> tuple[tuple[Any, ...], Segment, NDArray[np.float32]]:
-    chain = Chain.resume(problem, snapshot)
-    latent, rng = chain.latent, chain.rng
-    for _ in range(0 if latent.x.size else _SETTLING):
-        latent.draw_switches(chain.rates, rng)
-        latent.draw_curves(chain.filter(), rng)
-    samplers = [Nuts(tuning, rng) for tuning in proposal.tunings]
-    segment, sums = Segment([], [], [], [], []), np.zeros((4, *problem.survey.hits.shape), dtype=np.float32)
-    for sweep in range(SEGMENT):
-        evaluation, stats = chain.sweep(proposal, samplers, sweep)
-        segment.evaluations.append(evaluation)
-        segment.stats.append(stats)
-        segment.values.append(chain.values())
-        if sweep % 2 == 0:
-            sums[0] += latent.miss
-            sums[1] += latent.x
-            sums[2] += latent.x * latent.x
-            sums[3, :-1] += latent.x[:-1] * latent.x[1:]
-            segment.gaps.append(latent.draw_intervals(0, chain.rates, rng))
-        if sweep % thinning == 0:
-            intervals = {index: latent.draw_intervals(index, chain.rates, rng) for index in latent.states}
-            x = np.clip(np.rint(latent.x[:, :N_BINS] / X_STEP), -127, 127).astype(np.int8)
-            segment.latents.append((x, intervals))
-    return chain.snapshot(), segment, sums
+    handle: Problem | Shared[Problem], sweeps: int, thinning: int, walker: Walker
+) -> tuple[Walker, Segment, Floats]:
+    problem = _opened(handle)
+    survey, densities = problem
+    step = sweep(problem, pm.Model(model=None))
+    # A copy, so that a task can be run twice. Intervals have their own stream, so thinning changes no draw.
+    chain = step.methods[0].common.chain = copy.deepcopy(walker[0])
+    point, latent, rng = densities.point(walker[1]), chain.latent, chain.rng.spawn(1)[0]
+    vectors, rows, gaps, latents = [], [], [], []
+    sums = np.zeros((4, *survey.hits.shape))
+    with threadpool_limits(1):
+        while chain.tuning:
+            point, _ = step.step(point)
+        for index in range(sweeps):
+            point, (first, second) = step.step(point)
+            vectors.append(densities.vector(point))
+            rows.append(
+                first
+                | second
+                | {"efficiency_mean": latent.efficiency[0], "efficiency_sd": latent.efficiency[1]}
+            )
+            if index % 2 == 0:
+                _accumulate(sums, latent.x, latent.miss)
+            if index % thinning == 0:
+                x = np.clip(np.rint(latent.x[:, :N_BINS] / X_STEP), -127, 127).astype(np.int8)
+                latents.append((x, latent.draw_intervals(survey, problem.rates(vectors[-1]), rng)))
+            elif index % -(-thinning // 5) == 0:
+                gaps.append(latent.draw_intervals(survey, problem.rates(vectors[-1]), rng, gaps_only=True)[0])
+    stats = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return (chain, vectors[-1]), Segment(np.array(vectors), stats, gaps, latents), sums
+
+
+@njit(cache=True, nogil=True)
+def _accumulate(sums: Floats, x: NDArray[np.float32], miss: NDArray[np.float32]) -> None:
+    for cell in range(len(x)):
+        for lane in range(x.shape[1]):
+            here = np.float64(x[cell, lane])
+            sums[0, cell, lane] += miss[cell, lane]
+            sums[1, cell, lane] += here
+            sums[2, cell, lane] += here * here
+            sums[3, cell, lane] += here * x[min(cell + 1, len(x) - 1), lane]

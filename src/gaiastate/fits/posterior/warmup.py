@@ -1,94 +1,182 @@
-"""Warm-up that all chains share: find the posterior's bulk, fit the surrogate there, and tune NUTS on it."""
+"""How each chain, on its own, finds the posterior's bulk and learns to propose there."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
-from threadpoolctl import threadpool_limits
 
-from gaiastate.fits.posterior.blocks import (
-    EFFICIENCY,
-    GAPS,
-    Density,
-    Nuts,
-    Tuning,
-    curvature,
-    positive_inverse,
-)
-from gaiastate.fits.posterior.chain import Chain, Problem, Proposal
-from gaiastate.fits.posterior.sampling import SEGMENT, Sampler
+from gaiastate.errors import InputError
+from gaiastate.fits.posterior.chain import NO_PULL, Alone, Chain, Problem, Proposal, Trial
+from gaiastate.fits.posterior.efficiency_block import Tilt, placed, surrogate_density
+from gaiastate.fits.posterior.gap_block import update_gaps
+from gaiastate.fits.posterior.hamiltonian import Density, curvature, inverse_root, transition
+from gaiastate.models.efficiency.cells import draw_paths, filter_cells
 from gaiastate.models.efficiency.surrogate import BUMPS, Surrogate, fit_surrogate, quadratic_surrogate
 from gaiastate.models.rounding import rounded
-from gaiastate.parallel import map_threads
-from gaiastate.progress import progress_bar
 
 type Floats = NDArray[np.float64]
 
-_CLIMBS = 16
-_INFLATION = 1.3  # of the first designs, beyond the draws
-_TAILS = 1.5  # of the last designs; a chain sticks in a tail where the surrogate is too low
-_GOOD_ACCEPTANCE = 0.6
-# The gap block stiffens with the number of outages drawn, so its steps must suit many more than warm-up saw.
-_GAP_RIDGE, _LONGEST_STEP = 25.0, 0.4
+_CLIMBS = 10
+_REFITS = (0.1, 0.4, 0.75)  # shares of the tuning
+# The most variance that the filter's error may add to the log of a joint move's ratio: if all bins are to
+# move together, and else for those that still do.
+_JOINT_ERROR, _REST_ERROR = 2.0, 0.4
+_WHOLE_ERROR = 7.0  # up to this, short joint moves are worth adding
+_TAILS = 1.5  # of a design, beyond the draws; a chain sticks in a tail where the surrogate is too low
+_DISPERSION = 2.0  # of the efficiency's start, in posterior standard deviations
 
 
-def warm_up(problem: Problem, seed: int, chains: int, thinning: int = 10, most_burns: int = 3) -> Sampler:
-    """Chains that are ready to sample. They started apart, each with no gaps known."""
-    rng, *streams = np.random.default_rng(seed).spawn(chains + 1)
-    scout = Chain(problem, problem.blocks.start, rng)
-    with threadpool_limits(1), progress_bar("Warming up", 2 * _CLIMBS + 10) as advance:
-        for _ in range(_CLIMBS):
-            surrogate = _climb(scout)
-            advance(1)
-        _, draws = _tune(scout, EFFICIENCY, surrogate, [scout.position[EFFICIENCY]], 100)
-        for _ in range(2):
-            surrogate = _refit(scout, draws)
-            tuning, draws = _tune(scout, EFFICIENCY, surrogate, draws, 120)
-            advance(5)
-        gap_tuning, gap_draws = _tune(scout, GAPS, surrogate, [scout.position[GAPS]], 100)
-        starts = zip(rng.choice(gap_draws, chains), rng.choice(draws, chains), streams, strict=True)
-        started = [Chain(problem, [gaps, rest], stream) for gaps, rest, stream in starts]
-        sampler = Sampler(problem, Proposal(surrogate, [gap_tuning, tuning]), started, thinning)
-        for _ in range(most_burns):
-            # The burn-in's own exact evaluations cover the joint posterior, not just that for one gap path.
-            segments = sampler.burn()
-            seen = [evaluation for segment in segments for evaluation in segment.evaluations[SEGMENT // 5 :]]
-            positions = np.array([evaluation.position for evaluation in seen])
-            seen += sampler.evaluate(_widened(positions, _TAILS))
-            surrogate = fit_surrogate(*map(np.array, list(zip(*seen, strict=True))[1:]))
-            tuning, _ = _tune(scout, EFFICIENCY, surrogate, list(positions), 150)
-            sampler.proposal = Proposal(surrogate, [gap_tuning, tuning])
-            advance(_CLIMBS)
-            if np.mean([stats["accepted"] for s in segments for stats in s.stats]) >= _GOOD_ACCEPTANCE:
-                break
-    return sampler
+def begin(problem: Problem, chain: Chain, vector: Floats) -> Floats:
+    """Give a new chain its hidden state and first proposal, and return a dispersed start near `vector`.
+
+    The time scales are scattered as widely as their prior. The efficiency's hyperparameters climb towards
+    their mode for the chain's own gaps, and are then scattered more widely than their posterior.
+    """
+    densities = problem.densities
+    if not np.isfinite(densities.time_scales(vector)[0] + densities.efficiency(vector, NO_PULL)[0]):
+        raise InputError("a prior or potential rules out the starting point; give the variable an `initval`")
+    vector = _scatter_time_scales(problem, chain, vector)
+    for layer, switch in problem.survey.switches.items():
+        for batch in (switch.always, *switch.turns):
+            chain.latent.draw_batch(
+                problem.survey, layer, batch, problem.rates(vector)[layer.family], chain.rng
+            )
+    for climb in range(_CLIMBS):
+        vector, surrogate = _climb(problem, chain, vector)
+        vector = update_gaps(problem, chain, vector, every_turn=climb < 2)
+    chain.latent.charge_misses(problem.survey, chain.rng)
+    draws = vector[densities.rest][None]
+    for _ in range(2):
+        chain.proposal = _proposal(problem, vector, surrogate, draws)
+        draws = _explore(surrogate_density(problem, vector, surrogate), draws[-1], chain)
+        surrogate = _fit(_trials(problem, chain, vector, surrogate, _widened(draws, 1.3)))
+    chain.proposal = _proposal(problem, vector, surrogate, draws)
+    density = surrogate_density(problem, vector, surrogate)
+    start = rounded(_widened(draws, _DISPERSION)[-1], 10)
+    vector = placed(problem, vector, start if np.isfinite(density(start)[0]) else draws[-1])
+    _draw_curves(problem, chain, vector)
+    return vector
 
 
-def _density(chain: Chain, block: int, surrogate: Surrogate) -> Density:
-    return chain.problem.blocks.density(block, chain.position, chain.latent.data() | surrogate._asdict())
+def adapt(problem: Problem, chain: Chain, vector: Floats) -> None:
+    """At set times in the tuning, refit the proposal on what the sweeps have seen, and on its tails."""
+    if chain.sweeps not in [int(share * chain.tune) for share in _REFITS] or len(chain.errors) < 6:
+        return
+    assert chain.proposal is not None
+    old, seen = chain.proposal, chain.trials[len(chain.trials) // 3 :]
+    positions = np.array([trial.position for trial in seen])
+    surrogate = _fit(seen + _trials(problem, chain, vector, old.surrogate, _widened(positions, _TAILS)))
+    history = (np.nan_to_num(part).swapaxes(0, 1) for part in map(np.array, zip(*chain.errors, strict=True)))
+    moves, of_filter = (part[:, -len(seen) :] for part in history)
+    bias = np.linalg.solve(moves.mT @ moves + 1e-3 * np.eye(3), moves.mT @ of_filter[..., None])[..., 0]
+    left = np.mean(np.minimum((of_filter - (moves @ bias[..., None])[..., 0]) ** 2, 9), axis=1)
+    left[list(old.alone)] /= 1 - np.cos(chain.turns[list(old.alone)])  # as if for independent draws
+    order = np.argsort(left, kind="stable")
+    alone = order[np.cumsum(left[order]) > _REST_ERROR].tolist() if left.sum() > _JOINT_ERROR else []
+    chain.proposal = _proposal(
+        problem, vector, surrogate._replace(slope=surrogate.slope + bias), positions, alone
+    )
+    chain.proposal.surrogate, chain.proposal.step_size, chain.proposal.bias = (
+        surrogate,
+        old.step_size,
+        rounded(bias, 10),
+    )
+    if _JOINT_ERROR < left.sum() < _WHOLE_ERROR:
+        chain.proposal.whole_time = round(float(np.arccos(1 - _JOINT_ERROR / left.sum())), 3)
 
 
-def _climb(chain: Chain) -> Surrogate:
-    """Draw the gaps, move each block to the mode of a local quadratic, and draw the curves."""
-    chain.latent.draw_switches(chain.rates, chain.rng)
-    centre, step = chain.values()["processes"], 0.01
-    here, *nearby = map_threads(chain.filter, [centre, *(centre + step * np.eye(3)[:, None])])
-    bend = np.stack([(here.gradient - other.gradient) / step for other in nearby], axis=1)
-    surrogate = quadratic_surrogate(centre, here.gradient, bend)
-    chain.latent.draw_curves(here, chain.rng)
-    for block in (GAPS, EFFICIENCY):
-        chain.position[block] = rounded(_mode(_density(chain, block, surrogate), chain.position[block]), 10)
-    return surrogate
+def _scatter_time_scales(problem: Problem, chain: Chain, vector: Floats) -> Floats:
+    def prior(at: Floats) -> float:
+        return problem.densities.time_scales(at)[0]
+
+    for family, own in problem.densities.families.items():
+        steps = 0.01 * np.eye(len(vector))[own]
+        bend = np.array([2 * prior(vector) - prior(vector + s) - prior(vector - s) for s in steps]) / 1e-4
+        sd = rounded(1 / np.sqrt(np.clip(bend, 0.5, 1e8)), 20)
+        moved = vector.copy()
+        moved[own] += sd * chain.rng.standard_normal(len(own))
+        vector, chain.spreads[family] = (
+            rounded(moved if np.isfinite(prior(moved)) else vector),
+            np.diag(sd**2),
+        )
+    return vector
+
+
+def _draw_curves(problem: Problem, chain: Chain, vector: Floats) -> None:
+    filtered = filter_cells(chain.latent.counts(problem.survey), problem.processes(vector))
+    chain.latent.set_curves(problem.survey, draw_paths(filtered, chain.rng))
+
+
+def _climb(problem: Problem, chain: Chain, vector: Floats) -> tuple[Floats, Surrogate]:
+    """Move the efficiency's hyperparameters to the mode of a local quadratic, and draw the curves."""
+    chain.latent.charge_misses(problem.survey, chain.rng)
+    counts, centre, step = chain.latent.counts(problem.survey), problem.processes(vector), 0.01
+    here, *nearby = (
+        filter_cells(counts, at).gradient for at in (centre, *(centre + step * np.eye(3)[:, None]))
+    )
+    surrogate = quadratic_surrogate(
+        centre, here, np.stack([(here - other) / step for other in nearby], axis=1)
+    )
+    if len(problem.densities.rest):
+        density = surrogate_density(problem, vector, surrogate)
+        vector = placed(problem, vector, _mode(density, vector[problem.densities.rest]))
+    _draw_curves(problem, chain, vector)
+    return vector, surrogate
 
 
 def _mode(density: Density, start: Floats) -> Floats:
-    return minimize(
-        lambda position: tuple(-part for part in density(position)),
-        start,
-        jac=True,
-        hess=lambda position: curvature(density, position),
-        method="trust-exact",
-        options={"maxiter": 10, "gtol": 0.1, "max_trust_radius": 2.0},
-    ).x
+    root = inverse_root(curvature(density, start))
+
+    def cost(whitened: Floats) -> tuple[float, Floats]:
+        value, gradient = density(start + root @ whitened)
+        return (-value, -gradient @ root) if np.isfinite(value) else (1e30, np.zeros(len(start)))
+
+    found = minimize(cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", options={"maxiter": 15}).x
+    mode = rounded(start + root @ found, 10)
+    return mode if np.isfinite(density(mode)[0]) else start
+
+
+def _proposal(
+    problem: Problem, vector: Floats, surrogate: Surrogate, around: Floats, alone: Sequence[int] = ()
+) -> Proposal:
+    """With the mean curvature `around` as the mass matrix."""
+    density, reference = (
+        surrogate_density(problem, vector, surrogate),
+        placed(problem, vector, around.mean(axis=0)),
+    )
+    if not around.size:
+        return Proposal(
+            surrogate, reference, np.zeros(0, dtype=np.intp), np.zeros((0, 0)), {}, np.zeros((0, 0))
+        )
+    mass = np.mean([curvature(density, point) for point in around[:: 1 + len(around) // 8]], axis=0)
+    entries = _entries_by_bin(problem, reference) if alone else {}
+    root = inverse_root(mass)
+    own = {b: Alone.of(entries[b], root @ root) for b in sorted(alone) if b in entries}
+    joint = np.setdiff1d(np.arange(len(mass)), [entry for part in own.values() for entry in part.entries])
+    return Proposal(surrogate, rounded(reference), joint, inverse_root(mass[np.ix_(joint, joint)]), own, root)
+
+
+def _entries_by_bin(problem: Problem, vector: Floats) -> dict[int, NDArray[np.intp]]:
+    """The entries of the block that set each bin's process, for the bins that share none with another."""
+    here, steps = problem.processes(vector), 0.1 * np.eye(len(vector))[problem.densities.rest]
+    sets = np.array([(problem.processes(vector + step) != here).any(axis=1) for step in steps])
+    return {
+        b: np.flatnonzero(own)
+        for b, own in enumerate(sets.T)
+        if own.any() and (sets[own].sum(axis=1) == 1).all()
+    }
+
+
+def _explore(density: Density, position: Floats, chain: Chain) -> Floats:
+    """Draws from a surrogate density alone."""
+    assert chain.proposal is not None
+    draws, step = [position], 0.2
+    for _ in range(BUMPS + 10):
+        last = transition(density, draws[-1], chain.proposal.root, step, 1.6, chain.rng)
+        draws.append(last.position)
+        step = min(step * (1.1 if last.acceptance_rate > 0.5 else 0.7), 0.3)
+    return np.array(draws[-BUMPS:])
 
 
 def _widened(points: Floats, factor: float) -> Floats:
@@ -97,26 +185,17 @@ def _widened(points: Floats, factor: float) -> Floats:
     return chosen + (factor - 1) * (chosen - points.mean(axis=0))
 
 
-def _refit(chain: Chain, draws: list[Floats]) -> Surrogate:
-    """Fit the surrogate over a somewhat wider region than the draws cover."""
-    blocks, gaps = chain.problem.blocks, chain.position[GAPS]
-    design = _widened(np.array([blocks.values([gaps, draw])["processes"] for draw in draws]), _INFLATION)
-    values, gradients = zip(*map_threads(lambda point: chain.filter(point)[:2], design), strict=True)
-    return fit_surrogate(design, np.array(values), np.array(gradients))
+def _trials(
+    problem: Problem, chain: Chain, vector: Floats, surrogate: Surrogate, positions: Floats
+) -> list[Trial]:
+    counts = chain.latent.counts(problem.survey)
+    tilt = Tilt.of(surrogate, counts)
+    design = [problem.processes(placed(problem, vector, position)) for position in positions]
+    return [
+        tilt.trial(at, point, filter_cells(counts, point))
+        for at, point in zip(positions, design, strict=True)
+    ]
 
 
-def _tune(
-    chain: Chain, block: int, surrogate: Surrogate, around: list[Floats], steps: int
-) -> tuple[Tuning, list[Floats]]:
-    """Adapt the step size, with the mean curvature `around` as the mass matrix; also return the draws."""
-    density = _density(chain, block, surrogate)
-    mass = np.mean([curvature(density, point) for point in around[:: 1 + len(around) // 12]], axis=0)
-    if block == GAPS:
-        mass += _GAP_RIDGE * np.eye(len(mass))
-    tuning = Tuning(positive_inverse(rounded(mass, 6)), 0.2)
-    sampler, draws = Nuts(tuning, chain.rng, adapt=True), [around[-1]]
-    for _ in range(steps):
-        position, stats = sampler.step(density, draws[-1])
-        draws.append(position)
-    step_size = min(float(rounded(stats["step_size_bar"], 14)), _LONGEST_STEP)
-    return tuning._replace(step_size=step_size), draws[steps // 5 :]
+def _fit(trials: list[Trial]) -> Surrogate:
+    return fit_surrogate(*map(np.array, list(zip(*trials, strict=True))[1:]))

@@ -19,10 +19,10 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from gaiastate.models.efficiency import lane_functions as fn
-from gaiastate.models.efficiency import lanes as simd
-from gaiastate.models.efficiency.lane_functions import Lanes, inlined
-from gaiastate.models.efficiency.lanes import WIDTH
+from gaiastate.models import lane_functions as fn
+from gaiastate.models import lanes as simd
+from gaiastate.models.lane_functions import Lanes, inlined
+from gaiastate.models.lanes import WIDTH
 
 type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
@@ -181,25 +181,39 @@ def filter_cells(counts: Counts, parameters: Floats) -> Filtered:
     return Filtered(value, gradient, moments, dynamics)
 
 
-@njit(cache=True, nogil=True)
-def _draw_backwards(moments: Singles, dynamics: Singles, x: Singles, miss: Singles) -> None:
-    """Turn the uniform numbers in `x` into a path, and fill `miss` with Φ(-x)."""
+@inlined
+def backward_step(moments: Singles, dynamics: Singles, cell: int, later: Lanes) -> tuple[Lanes, Lanes]:
+    """The mean and variance of x in a cell, given its filtered moments and its value in any next cell."""
+    m, v = simd.load(moments, 2 * cell), simd.load(moments, 2 * cell + 1)
+    if cell == len(moments) - 1:
+        return m, v
     mean, variance = simd.load(dynamics, 0), simd.load(dynamics, 1)
     loss, loss2 = simd.load(dynamics, 2), simd.load(dynamics, 3)
-    later = mean
+    share = v / (v + loss2 * (variance - v))
+    return m + share * (1.0 - loss) * (later - m - loss * (mean - m)), share * loss2 * variance
+
+
+@njit(cache=True, nogil=True)
+def _draw_backwards(moments: Singles, dynamics: Singles, x: Singles) -> None:
+    """Turn the uniform numbers in `x` into a path."""
+    later = simd.spread(0.0)
     for cell in range(len(x) - 1, -1, -1):
-        m, v = simd.load(moments, 2 * cell), simd.load(moments, 2 * cell + 1)
-        if cell < len(x) - 1:
-            share = v / (v + loss2 * (variance - v))
-            m, v = m + share * (1.0 - loss) * (later - m - loss * (mean - m)), share * loss2 * variance
+        m, v = backward_step(moments, dynamics, cell, later)
         later = m + simd.sqrt(v) * fn.normal_quantile(simd.load(x, cell))
         simd.store(x, cell, later)
-        simd.store(miss, cell, fn.normal_sf(later))
 
 
-def draw_paths(filtered: Filtered, rng: np.random.Generator) -> tuple[Singles, Singles]:
-    """One joint draw of x in every cell, and the chance Φ(-x) of a miss; each of shape (cell, WIDTH)."""
+def draw_paths(filtered: Filtered, rng: np.random.Generator) -> Singles:
+    """One joint draw of x from the filter's Gaussian, of shape (cell, WIDTH)."""
     x = rng.random((len(filtered.moments), WIDTH), dtype=np.float32)
+    _draw_backwards(filtered.moments, filtered.dynamics, x)
+    return x
+
+
+@njit(cache=True, nogil=True)
+def miss_chances(x: Singles) -> Singles:
+    """Φ(-x), of shape (cell, WIDTH)."""
     miss = np.empty_like(x)
-    _draw_backwards(filtered.moments, filtered.dynamics, x, miss)
-    return x, miss
+    for cell in range(len(x)):
+        simd.store(miss, cell, fn.normal_sf(simd.load(x, cell)))
+    return miss

@@ -1,18 +1,20 @@
-"""A cheap stand-in for each process's log-likelihood, on which NUTS makes its proposals.
+"""A cheap stand-in for each process's log-likelihood, on which proposals are made.
 
 It is a concave quadratic plus Gaussian bumps in whitened parameters, fitted to exact values and gradients.
 Every proposal is then accepted or refused on the exact likelihood, so its error costs only time. Tails that
 are too light cost the most, as a chain that reaches them sticks; a flat likelihood must stay flat.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from numpy.typing import NDArray
 
 type Floats = NDArray[np.float64]
 
-BUMPS = 80
+BUMPS = 48
 _RIDGE = 1e-3
 _FARTHEST_PEAK = 20.0  # a slope is bent over within this many standard deviations of the design
 # ε can pile up at its limit and yet have a long tail, and the paper's level is fixed.
@@ -21,27 +23,51 @@ _WIDTH = 1.5  # of a bump, in standard deviations of the design
 
 
 class Surrogate(NamedTuple):
-    """The stand-in's arrays; as tensors, they make its PyTensor form."""
+    """The stand-in's arrays."""
 
-    centre: Any  # (process, 3)
-    whiten: Any  # (process, 3, 3)
-    slope: Any  # (process, 3), by the parameters themselves
-    bend: Any  # (process, 3, 3), by the whitened ones
-    knots: Any  # (process, bump, 3)
-    heights: Any  # (process, bump)
+    centre: Floats  # (process, 3)
+    whiten: Floats  # (process, 3, 3)
+    slope: Floats  # (process, 3), by the parameters themselves
+    bend: Floats  # (process, 3, 3), by the whitened ones
+    knots: Floats  # (process, bump, 3)
+    heights: Floats  # (process, bump)
 
-    def value(self, parameters: Any, exp: Any = np.exp) -> Any:
-        """The log-likelihood of each process, up to a constant."""
-        offset = parameters - self.centre
-        u = (self.whiten * offset[:, None, :]).sum(axis=2)
-        bumps = exp(((u[:, None, :] - self.knots) ** 2).sum(axis=2) * (-0.5 / _WIDTH**2))
-        square = ((self.bend * u[:, None, :]).sum(axis=2) * u).sum(axis=1)
-        return (self.slope * offset).sum(axis=1) - 0.5 * square + (self.heights * bumps).sum(axis=1)
+    def __call__(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """The log-likelihood of each process, up to a constant, and its gradient."""
+        return _evaluate(parameters, *self)
 
-    def centre_gradient(self) -> Floats:
-        """The gradient of `value` at the centre."""
-        weights = self.heights * np.exp((self.knots**2).sum(axis=2) * (-0.5 / _WIDTH**2)) / _WIDTH**2
-        return self.slope + np.einsum("pk,pki,pij->pj", weights, self.knots, self.whiten)
+
+@njit(cache=True, nogil=True)
+def _evaluate(
+    parameters: Floats,
+    centre: Floats,
+    whiten: Floats,
+    slope: Floats,
+    bend: Floats,
+    knots: Floats,
+    heights: Floats,
+) -> tuple[Floats, Floats]:
+    value, gradient, u, by_u = np.zeros(len(centre)), np.empty((len(centre), 3)), np.empty(3), np.empty(3)
+    for p in range(len(centre)):
+        for i in range(3):
+            value[p] += slope[p, i] * (parameters[p, i] - centre[p, i])
+            u[i] = 0
+            for j in range(3):
+                u[i] += whiten[p, i, j] * (parameters[p, j] - centre[p, j])
+        for i in range(3):
+            by_u[i] = -(bend[p, i, 0] * u[0] + bend[p, i, 1] * u[1] + bend[p, i, 2] * u[2])
+            value[p] += 0.5 * by_u[i] * u[i]
+        for k in range(heights.shape[1]):
+            a, b, c = knots[p, k, 0] - u[0], knots[p, k, 1] - u[1], knots[p, k, 2] - u[2]
+            bump = heights[p, k] * math.exp((a * a + b * b + c * c) * (-0.5 / _WIDTH**2))
+            value[p] += bump
+            by_u[0] += bump * a / _WIDTH**2
+            by_u[1] += bump * b / _WIDTH**2
+            by_u[2] += bump * c / _WIDTH**2
+        for j in range(3):
+            pull = by_u[0] * whiten[p, 0, j] + by_u[1] * whiten[p, 1, j] + by_u[2] * whiten[p, 2, j]
+            gradient[p, j] = slope[p, j] + pull
+    return value, gradient
 
 
 def quadratic_surrogate(centre: Floats, gradient: Floats, curvature: Floats) -> Surrogate:

@@ -2,31 +2,35 @@
 
 A loss that is constant in time can be charged to the profile or to the efficiency, and a sampler would crawl
 along that ridge. So the profile is calibrated first, against transits of the same days and magnitudes, scaled
-so that the good sites lose nothing, and then held fixed.
+so that the good sites lose nothing, and then held fixed while sampling. Its uncertainty, from Gaussian
+approximations, is added to the intervals and draws of a fitted state.
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import minimize
-from scipy.special import expit, ndtr
+from scipy.special import expit, softmax
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.models.flags import N_SITES, Flags
+from gaiastate.models.flags import N_ROWS, N_SITES, Flags
 from gaiastate.models.focal_plane.crowding import N_CLASSES, crowding_class
-from gaiastate.models.focal_plane.profile import N_COLUMNS, Profile, column_index, flat_profile
+from gaiastate.models.focal_plane.drift import drift_rate
+from gaiastate.models.focal_plane.edges import fit_edges
+from gaiastate.models.focal_plane.profile import INTERIOR, N_COLUMNS, Profile, column_index, flat_profile
 from gaiastate.models.gaps.recursion import switching_rates, viterbi
-from gaiastate.models.gaps.scopes import SCOPES, active_chains
+from gaiastate.models.gaps.scopes import BURSTS, LONGER, active_layers
 from gaiastate.models.options import ModelOptions
 
 type Floats = NDArray[np.float64]
 
-_INTERIOR = 162.0  # arcsec from the row's centre, clear of the edges
-_TYPICAL_EDGE = 171.5
-_NEGLIGIBLE = 0.005  # a loss that is left to the efficiency, so that most misses have one possible cause
+_NEGLIGIBLE = 0.003  # a loss that is left to the efficiency, so that most misses have one possible cause
 _STRATUM_DAYS = 2.0
-_MOST_EDGE_FLAGS = 200_000
+_NOISE_IN_THE_DIP = 2.0  # where sharp images are lost, misses are about this much commoner than in their site
+_MOST_EDGE_ERROR = 3.0  # arcsec; a star with a larger one may have crossed the next row
+_MOST_FLAGS, _MOST_EDGE_FLAGS = 3_000_000, 100_000
+_CENTRES, _WIDTHS = np.linspace(-0.02, 0.02, 9), np.linspace(0.02, 0.05, 7)  # of the sharp images' drift
 
 
 def fit_profile(flags: Flags, options: ModelOptions) -> Profile:
@@ -34,38 +38,108 @@ def fit_profile(flags: Flags, options: ModelOptions) -> Profile:
     profile = flat_profile()
     if not (options.profile or options.samples):
         return profile
-    interior = np.abs(flags.offset) < _INTERIOR
-    usable = ~_plainly_off(flags, options, interior)
+    usable = np.flatnonzero(~_plainly_off(flags, options, np.abs(flags.offset) < INTERIOR))
+    flags = flags.select(usable[:: 1 + len(usable) // _MOST_FLAGS]) if len(usable) else flags
+    interior = np.abs(flags.offset) < INTERIOR
     stratum = ((flags.t - flags.t[0]) / _STRATUM_DAYS).astype(np.int32) * N_BINS + flags.mag_bin
-    reference = usable & interior
     if options.samples:
-        profile = profile._replace(cleaned=_cleaned_share(flags, stratum, reference))
+        profile = profile._replace(cleaned=_cleaned_share(flags, stratum, interior))
     if not options.profile:
         return profile
 
-    exposure = np.where(flags.cleaned, profile.cleaned, 1.0)
-    expected = _stratum_rates(stratum, reference * exposure, reference & flags.detected)[stratum] * exposure
-    site_and_bin = flags.site.astype(np.int16) * N_BINS + flags.mag_bin
-    site = _site_ratios(*_observed_and_expected(site_and_bin, N_SITES * N_BINS, flags, expected, reference))
-    expected = np.minimum(expected * site.ravel()[site_and_bin], 0.999)
+    drift = drift_rate(flags.t, flags.site // N_ROWS) if options.drift else np.zeros(len(flags.t), np.float32)
+    site_and_bin, sd = flags.site.astype(np.int16) * N_BINS + flags.mag_bin, {}
+
+    def expected(**without: Any) -> Floats:
+        """Each probability under the profile so far, with some of its factors replaced."""
+        exposure = profile.survival(flags)
+        rates = _stratum_rates(stratum, interior * exposure, interior & flags.detected)[stratum]
+        return np.minimum(
+            rates * (profile._replace(**without).survival(flags) if without else exposure), 0.999
+        )
+
+    for _ in range(2 if options.drift else 1):
+        if options.drift:
+            parts: Any = (
+                part[interior]
+                for part in (site_and_bin, flags.detected, expected(depth=0 * profile.depth), drift)
+            )
+            depth, sd["depth"], sharp, sharp_sd = _sharp_losses(*parts)
+            profile = profile._replace(depth=depth, sharp=sharp, sd={"sharp": sharp_sd})
+        ratios = _observed_and_expected(
+            site_and_bin, N_BINS, flags, expected(site=flat_profile().site), interior
+        )
+        site, sd["site"] = _smoothed(ratios[0], np.minimum(ratios[1], 1 / ratios[2]))
+        profile = profile._replace(site=site)
+    inner = expected()
     strip = flags.site.astype(np.intp) * N_COLUMNS + column_index(flags.offset)
-    column = _weak_columns(*_observed_and_expected(strip, N_SITES * N_COLUMNS, flags, expected, reference))
-    outer = np.flatnonzero(usable & ~interior)
+    column, sd["column"] = _weak_columns(*_observed_and_expected(strip, N_COLUMNS, flags, inner, interior))
+    outer = np.flatnonzero(~interior & (flags.offset_error <= _MOST_EDGE_ERROR))
     outer = outer[:: 1 + len(outer) // _MOST_EDGE_FLAGS]
-    edge, blur, floor = _fit_edges(flags.select(outer), expected[outer])
-    best = np.sort(site, axis=0)[-3:].mean(axis=0) * (1 - _NEGLIGIBLE)
-    crowding = _crowding_ratios(flags, expected, reference) if options.crowding else profile.crowding
-    return Profile(np.minimum(site / best, 1), column, edge, blur, floor, profile.cleaned, crowding)
-
-
-def _crowding_ratios(flags: Flags, expected: Floats, use: NDArray[np.bool_]) -> Floats:
-    """Detections over expectation, relative to the emptiest fields; 200 imagined flags pull towards 1."""
-    group = crowding_class(flags.t[use]).astype(np.int16) * N_BINS + flags.mag_bin[use]
-    observed, mean = (
-        np.bincount(group, w[use], N_CLASSES * N_BINS) + 200 for w in (flags.detected, expected)
+    edges, edge_sds = fit_edges(flags.select(outer), inner[outer], drift[outer])
+    if options.crowding:
+        crowding, sd["crowding"] = _crowding_ratios(flags, inner, interior)
+        profile = profile._replace(crowding=crowding)
+    site = np.minimum(site / (np.sort(site, axis=0)[-3:].mean(axis=0) * (1 - _NEGLIGIBLE)), 1)
+    profile = profile._replace(site=site, column=column, **edges)
+    # A share of exactly 1 is the reference for the others, and a depth of 0 is no loss: both are definitions.
+    shares = {name: getattr(profile, name) for name in sd}
+    return profile._replace(
+        sd={n: sd[n] * ((share > 0) & (share < 1)) for n, share in shares.items()}
+        | edge_sds
+        | dict(profile.sd)
     )
-    ratio = (observed / mean).reshape(N_CLASSES, N_BINS)
-    return np.minimum(ratio / ratio[0], 1)
+
+
+def _sharp_losses(
+    group: NDArray[np.int16], detected: NDArray[np.bool_], expected: Floats, drift: NDArray[np.float32]
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The depth by site and bin and its sd, then the centre and width and theirs, by least squares."""
+    speeds, step = np.linspace(-0.2, 0.2, 101, retstep=True)
+    cell = group * np.intp(len(speeds)) + np.rint((drift - speeds[0]) / step).astype(np.intp)
+    seen, mean = (
+        np.bincount(cell, w, N_SITES * N_BINS * len(speeds)).reshape(N_SITES, N_BINS, -1)
+        for w in (detected, expected)
+    )
+    count = np.bincount(cell, minlength=mean.size).reshape(mean.shape)
+
+    def contrast(sharp: Floats) -> Floats:
+        """The shape less its mean in each site and bin, since a constant loss is the site's."""
+        shape = np.exp(-0.5 * ((speeds - sharp[0]) / sharp[1]) ** 2)
+        return shape - (mean @ shape / (mean.sum(axis=2) + 1e-9))[..., None]
+
+    def explained(sharp: Floats) -> float:
+        """In χ²."""
+        lost = np.maximum(((mean - seen) * contrast(sharp)).sum(axis=(1, 2)), 0)
+        return np.sum(lost**2 / ((mean * contrast(sharp) ** 2).sum(axis=(1, 2)) + 1) / site_noise)
+
+    site_noise = (
+        np.maximum(1 - seen.sum(axis=(1, 2)) / (count.sum(axis=(1, 2)) + 1), 0.01) * _NOISE_IN_THE_DIP
+    )
+    shapes = np.array(list(product(_CENTRES, _WIDTHS)))
+    weights = softmax([explained(shape) / 2 for shape in shapes])
+    sharp = weights @ shapes
+    sharp_sd = np.sqrt(weights @ (shapes - sharp) ** 2 + (_WIDTHS[1] - _WIDTHS[0]) ** 2 / 12)
+    weight, noise = (
+        (part * contrast(sharp) ** 2).sum(axis=2) for part in (mean, count - np.minimum(seen, mean))
+    )
+    ratio, precision = (
+        1 - ((mean - seen) * contrast(sharp)).sum(axis=2) / (weight + 1e-9),
+        weight**2 / (noise + 1),
+    )
+    kept, sd = _smoothed(ratio, precision, evidence=8.0)
+    return np.where(kept < 1 - _NEGLIGIBLE, 1 - kept, 0), sd, sharp, sharp_sd
+
+
+def _crowding_ratios(flags: Flags, expected: Floats, use: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+    """Detections over expectation, relative to empty fields, and its sd; 200 imagined flags pull it to 1."""
+    group, p = crowding_class(flags.t[use]).astype(np.int16) * N_BINS + flags.mag_bin[use], expected[use]
+    observed, mean, variance = (
+        np.bincount(group, w, N_CLASSES * N_BINS).reshape(N_CLASSES, N_BINS)
+        for w in (flags.detected[use], p, p * (1 - p))
+    )
+    ratio = (observed + 200) / (mean + 200)
+    return np.minimum(ratio / ratio[0], 1), np.sqrt(variance) / (mean + 200)
 
 
 def _plainly_off(flags: Flags, options: ModelOptions, interior: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -73,10 +147,10 @@ def _plainly_off(flags: Flags, options: ModelOptions, interior: NDArray[np.bool_
     counts = np.bincount(2 * flags.mag_bin + flags.detected, minlength=2 * N_BINS).reshape(-1, 2) + 1
     efficiency = (counts[:, 1] / counts.sum(axis=1))[flags.mag_bin] * np.where(interior, 1, 0.5)
     off = np.zeros(len(flags.t), dtype=bool)
-    for chain in active_chains(options, flags):
-        part = np.flatnonzero(SCOPES[chain].covers(flags) & ~off)
-        if len(part):
-            rates = switching_rates(5.0, 0.05, continuous=True)
+    for layer in active_layers(options, flags):
+        chain = np.where(off, -1, layer.chain(flags))
+        for index in range(0 if layer in (*LONGER, BURSTS) else layer.size):
+            part, rates = np.flatnonzero(chain == index), switching_rates(5.0, 0.05, continuous=True)
             off[part] = viterbi(flags.t[part], flags.detected[part], efficiency[part], rates)
     return off
 
@@ -101,58 +175,40 @@ def _stratum_rates(stratum: NDArray[np.int32], exposure: NDArray[Any], hit: NDAr
 
 
 def _observed_and_expected(
-    group: NDArray[np.integer], size: int, flags: Flags, expected: Floats, use: NDArray[np.bool_]
-) -> tuple[Floats, Floats]:
-    """Each group's ratio of detections to expectation, and that ratio's precision; (site, size / sites)."""
+    group: NDArray[np.integer], per_site: int, flags: Flags, expected: Floats, use: NDArray[np.bool_]
+) -> tuple[Floats, Floats, Floats]:
+    """Each group's detections over expectation, that ratio's precision if it is 1, and its variance."""
     group, expected = group[use], expected[use]
-    observed, mean, variance = (
-        np.bincount(group, weights, size).reshape(N_SITES, -1)
-        for weights in (flags.detected[use], expected, expected * (1 - expected))
+    observed, mean, square = (
+        np.bincount(group, weights, N_SITES * per_site).reshape(N_SITES, -1)
+        for weights in (flags.detected[use], expected, expected**2)
     )
-    return (observed + 1e-9) / (mean + 1e-9), mean**2 / (variance + 1)
+    ratio = (observed + 1e-9) / (mean + 1e-9)
+    return ratio, mean**2 / (mean - square + 1), (np.abs(observed - ratio**2 * square) + 1) / (mean + 1) ** 2
 
 
-def _site_ratios(ratio: Floats, precision: Floats) -> Floats:
-    """Smooth each site's ratios along magnitude, with a Gaussian prior whose scale the data choose."""
-    steps = np.arange(N_BINS)
-    shape = 0.9 ** np.abs(steps[:, None] - steps)
-    noise = np.eye(N_BINS) / (precision[:, None, :] + 1e-3)
-    excess = (ratio - 1)[..., None]
+def _smoothed(ratio: Floats, precision: Floats, evidence: float = 4.0) -> tuple[Floats, Floats]:
+    """Each site's ratios smoothed along magnitude, and their sds.
 
-    def surprise(scale: float) -> float:
-        covariance = scale**2 * shape + noise
-        return (excess * np.linalg.solve(covariance, excess)).sum() + np.linalg.slogdet(covariance)[1].sum()
-
-    prior = min(np.geomspace(1e-4, 0.3, 24), key=surprise) ** 2 * shape
-    return np.maximum(1 + (prior @ np.linalg.solve(prior + noise, excess))[..., 0], 0.01)
-
-
-def _weak_columns(ratio: Floats, precision: Floats) -> Floats:
-    """The ratio where it is clearly low, shading to 1 where it is not."""
-    shortfall = np.maximum(1 - ratio, 0) * np.sqrt(precision)
-    return np.maximum(1 + (ratio - 1) * expit(2 * (shortfall - 4.5)) * (ratio < 1), 0.01)
+    The prior is Gaussian about 1. Few sites are poor, so the data choose a scale for each, which is nil
+    unless it gains `evidence` in χ².
+    """
+    steps, scales = np.arange(N_BINS), np.append(0, np.geomspace(1e-3, 0.3, 20))
+    priors = scales[:, None, None] ** 2 * 0.9 ** np.abs(steps[:, None] - steps)
+    noise, excess = np.eye(N_BINS) / (precision[:, None, :] + 1e-3), (ratio - 1)[..., None]
+    covariances = priors[:, None] + noise
+    misfit = (excess * np.linalg.solve(covariances, excess)).sum(axis=(2, 3)) + np.linalg.slogdet(
+        covariances
+    )[1]
+    prior = priors[np.argmin(misfit + evidence * (scales[:, None] > 0), axis=0)]
+    gain = prior @ np.linalg.inv(prior + noise)
+    variance = np.diagonal(prior - gain @ prior, axis1=1, axis2=2)
+    return np.maximum(1 + (gain @ excess)[..., 0], 0.01), np.sqrt(variance.clip(0))
 
 
-def _fit_edges(flags: Flags, expected: Floats) -> tuple[Floats, float, float]:
-    """The most probable edges, blur and floor. Edges scatter by 1 arcsec about their common value."""
-    side, distance = 2 * flags.site + (flags.offset > 0), np.abs(flags.offset).astype(float)
-    start = np.concatenate([np.zeros(2 * N_SITES), [_TYPICAL_EDGE, 0.5, -6.0]])
-    scale = np.concatenate([np.ones(2 * N_SITES), [3.0, 1.0, 2.0]])
-
-    def cost(standard: Floats) -> tuple[float, Floats]:
-        *own, common, log_blur, logit_floor = start + scale * standard
-        floor, width = expit(logit_floor), np.hypot(np.exp(log_blur), flags.offset_error, dtype=float)
-        z = (np.array(own)[side] + common - distance) / width
-        step = ndtr(z)
-        p = expected * (floor + (1 - floor) * step)
-        by_p = expected * np.where(flags.detected, 1 / p, -1 / (1 - p))
-        by_edge = by_p * (1 - floor) * np.exp(-z * z / 2) / (np.sqrt(2 * np.pi) * width)
-        by_blur = -(by_edge * z / width).sum() * np.exp(2 * log_blur)
-        by_rest = [by_edge.sum(), by_blur, (by_p * (1 - step)).sum() * floor * (1 - floor)]
-        gradient = np.concatenate([np.bincount(side, by_edge, 2 * N_SITES), by_rest])
-        fit = np.log(np.where(flags.detected, p, 1 - p)).sum()
-        return standard @ standard / 2 - fit, standard - scale * gradient
-
-    best = minimize(cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=[(-6, 6)] * len(start))
-    fitted = start + scale * best.x
-    return (fitted[:-3] + fitted[-3]).reshape(N_SITES, 2), float(np.exp(fitted[-2])), float(expit(fitted[-1]))
+def _weak_columns(ratio: Floats, precision: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """The ratio where it is clearly low, shading to 1 where it is not, and its sd."""
+    belief = expit(2 * (np.maximum(1 - ratio, 0) * np.sqrt(precision) - 4.5)) * (ratio < 1)
+    loss = np.where((1 - ratio) * belief > _NEGLIGIBLE, (1 - ratio) * belief, 0)
+    variance = belief * variance + belief * (1 - belief) * (1 - ratio) ** 2
+    return np.maximum(1 - loss, 0.01), np.sqrt(variance)

@@ -1,6 +1,7 @@
 """The two-state chains that can switch detection off, and the flags on which each acts.
 
-Chain 0 is the gaps, which act on everything. The others come in families that share two time scales.
+The terms are defined in docs/models.md. A *scope* is the set of flags of one chain. A *layer* is a set of
+chains that share two time scales, and whose scopes do not overlap.
 """
 
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.models.flags import N_ROWS, Flags
 from gaiastate.models.options import ModelOptions
 
@@ -15,25 +17,57 @@ from gaiastate.models.options import ModelOptions
 class Scope(NamedTuple):
     """What one chain acts on."""
 
-    family: str  # the prefix of its time scales' names
     ccd_row: int = 0  # 0 for all
     cleaned: bool | None = None  # None for stars of both kinds
+    mag_bin: int | None = None  # None for all
 
     def covers(self, flags: Flags) -> NDArray[np.bool_]:
         """Whether it acts on each flag."""
         chosen = np.ones(len(flags.t), dtype=bool) if self.cleaned is None else flags.cleaned == self.cleaned
+        if self.mag_bin is not None:
+            chosen &= flags.mag_bin == self.mag_bin
         return chosen & (flags.site % N_ROWS == self.ccd_row - 1) if self.ccd_row else chosen
 
 
-# Cleaning takes out many short stretches of single rows. They cannot be told from the rows' true outages
-# in the same light curves, so cleaned stars have row chains of their own. Their all-row chain shares the
-# time scales of the gaps, since an outage that only cleaned stars saw could be either.
+# Fits' files refer to these by index, so new ones go at the end.
 SCOPES = (
-    Scope(""),
-    *(Scope("row_", row, cleaned=False) for row in range(1, N_ROWS + 1)),
-    Scope("", cleaned=True),
-    *(Scope("cleaned_row_", row, cleaned=True) for row in range(1, N_ROWS + 1)),
+    Scope(),
+    *(Scope(row, cleaned=False) for row in range(1, N_ROWS + 1)),
+    Scope(cleaned=True),
+    *(Scope(row, cleaned=True) for row in range(1, N_ROWS + 1)),
+    *(Scope(mag_bin=mag_bin) for mag_bin in range(N_BINS)),
 )
+
+
+class Layer(NamedTuple):
+    """Independent chains, one for each of `SCOPES[first : first + size]`."""
+
+    name: str
+    family: str  # the prefix of its time scales' names, q and r
+    first: int
+    size: int
+
+    def chain(self, flags: Flags) -> NDArray[np.int8]:
+        """Which of its chains acts on each flag, from 0; -1 for none."""
+        scope = SCOPES[self.first]
+        if scope.mag_bin is not None:
+            return flags.mag_bin
+        index = flags.site % np.int8(N_ROWS) if scope.ccd_row else np.zeros(len(flags.t), dtype=np.int8)
+        return (
+            index if scope.cleaned is None else np.where(flags.cleaned == scope.cleaned, index, np.int8(-1))
+        )
+
+
+GAPS = Layer("gaps", "", 0, 1)
+SHORT_GAPS = Layer("short_gaps", "short_", 0, 1)
+BRIEF_GAPS = Layer("brief_gaps", "brief_", 0, 1)
+LONGER = {SHORT_GAPS: GAPS, BRIEF_GAPS: SHORT_GAPS}  # the layer with which each may exchange gaps
+ROWS = Layer("row_outages", "row_", 1, N_ROWS)
+# Cleaning takes out many short stretches of single rows. They cannot be told from the rows' true outages
+# in the same light curves, so cleaned stars have row chains of their own. It also takes out whole periods.
+CLEANED = Layer("cleaned_gaps", "cleaned_", 1 + N_ROWS, 1)
+CLEANED_ROWS = Layer("cleaned_row_outages", "cleaned_row_", 2 + N_ROWS, N_ROWS)
+BURSTS = Layer("bursts", "burst_", 2 + 2 * N_ROWS, N_BINS)
 
 
 def distinguish_samples(flags: Flags, options: ModelOptions) -> Flags:
@@ -43,11 +77,16 @@ def distinguish_samples(flags: Flags, options: ModelOptions) -> Flags:
     return flags._replace(cleaned=np.zeros(len(flags.t), dtype=bool))
 
 
-def active_chains(options: ModelOptions, flags: Flags) -> list[int]:
-    """Indices into `SCOPES`, for flags from `distinguish_samples`."""
-    mixed = flags.cleaned.any()
-    return [
-        index
-        for index, scope in enumerate(SCOPES)
-        if (options.row_dips or not scope.ccd_row) and (mixed or not scope.cleaned)
-    ]
+def active_layers(options: ModelOptions, flags: Flags) -> list[Layer]:
+    """A model's layers, the gaps first, for flags from `distinguish_samples`."""
+    mixed = bool(flags.cleaned.any())
+    wanted = {
+        GAPS: True,
+        SHORT_GAPS: options.short_gaps,
+        BRIEF_GAPS: options.short_gaps,
+        CLEANED: mixed,
+        ROWS: options.row_dips,
+        CLEANED_ROWS: options.row_dips and mixed,
+        BURSTS: options.bursts,
+    }
+    return [layer for layer, active in wanted.items() if active]

@@ -9,7 +9,7 @@ from numba import njit
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
-from gaiastate.models.efficiency import lanes as simd
+from gaiastate.models import lanes as simd
 
 type Lanes = Any
 

@@ -1,0 +1,177 @@
+"""The second block of a sweep: the efficiency's hyperparameters together with its curves, given the paths.
+
+Hamiltonian paths on a surrogate of the filter's likelihood propose, and a Metropolis step accepts (delayed
+acceptance, Christen & Fox 2005). The surrogate follows the counts but never the present hyperparameters.
+Where the filter's error is corrected, it adds up over the bins, so those where it is largest
+ are proposed and accepted alone.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gaiastate.data_prep.magnitude_bins import N_BINS
+from gaiastate.fits.posterior.alone import accept_alone, propose_alone
+from gaiastate.fits.posterior.chain import Chain, Problem, Trial
+from gaiastate.fits.posterior.hamiltonian import Density, Transition, transition
+from gaiastate.models.efficiency.cells import Counts, Filtered, draw_paths, filter_cells
+from gaiastate.models.efficiency.exact import carry, refresh
+from gaiastate.models.efficiency.surrogate import Surrogate
+from gaiastate.models.lanes import WIDTH
+
+type Floats = NDArray[np.float64]
+
+# The lengths of the paths in one proposal. The occasional short one frees a chain from a place where the
+# surrogate is much too low.
+_LONG, _SHORT, _SHORT_SHARE = (1.9, 1.9), (0.4,), 0.1
+_STRETCHES = (24, 48, 12, 32, 24, 256, 16, 2048)  # cells of the curves that are refreshed at once, in turns
+_LONGEST_STEP = 0.35
+_MISSES_PER_ROUND, _MOST_ROUNDS = 30, 3  # misses for each cell
+
+
+class Tilt(NamedTuple):
+    """The plane that makes a surrogate touch the filter's likelihood of the present counts at its centre."""
+
+    centre: Floats
+    value: Floats
+    slope: Floats
+
+    @classmethod
+    def of(cls, surrogate: Surrogate, counts: Counts) -> "Tilt":
+        """Costs one run of the filter."""
+        anchor = filter_cells(counts, surrogate.centre)
+        return cls(surrogate.centre, anchor.log_likelihood, anchor.gradient - surrogate(surrogate.centre)[1])
+
+    def trial(self, position: Floats, processes: Floats, filtered: Filtered) -> Trial:
+        """The filter's result with the plane taken off."""
+        value = filtered.log_likelihood - self.value - (self.slope * (processes - self.centre)).sum(axis=1)
+        return Trial(position, processes, value, filtered.gradient - self.slope)
+
+
+def placed(problem: Problem, vector: Floats, position: Floats) -> Floats:
+    """A copy of `vector` in which this block is at `position`."""
+    moved = vector.copy()
+    moved[problem.densities.rest] = position
+    return moved
+
+
+def surrogate_density(
+    problem: Problem, vector: Floats, surrogate: Surrogate, moving: NDArray[np.intp] | slice = slice(None)
+) -> Density:
+    """The block's log-density and its gradient, with the surrogate in place of the likelihood.
+
+    Args:
+        moving: The entries of the block that it is a function of.
+    """
+    moved, at = vector.copy(), problem.densities.rest[moving]
+
+    def density(position: Floats) -> tuple[float, Floats]:
+        moved[at] = position
+        likelihood, pull = surrogate(problem.processes(moved))
+        prior, gradient, _ = problem.densities.efficiency(moved, pull)
+        return prior + likelihood.sum(), gradient[at]
+
+    return density
+
+
+def update_efficiency(
+    problem: Problem, chain: Chain, vector: Floats, target_accept: float
+) -> tuple[Floats, dict[str, Any]]:
+    """Draw the block; return the new vector, and the sampler's statistics."""
+    survey, proposal, rng = problem.survey, chain.proposal, chain.rng
+    assert proposal is not None
+    chain.latent.charge_misses(survey, rng)
+    block = _Block(problem, chain, vector)
+    times = _SHORT if rng.random() < _SHORT_SHARE else _LONG
+    last, accepted = block.move(proposal.joint, proposal.root, times, alone=True, learn=chain.tuning)
+    if proposal.alone:
+        # Where the misses make the other block dear, these bins get further rounds.
+        for _ in range(min(len(survey.slot) // (_MISSES_PER_ROUND * len(survey.hits)), _MOST_ROUNDS)):
+            block.move(proposal.joint[:0], proposal.root, (), alone=True)
+        # Where the prior ties them closely, they also need to move with all others, if only a little.
+        if proposal.whole_time:
+            block.move(np.arange(len(proposal.whole_root)), proposal.whole_root, (proposal.whole_time,))
+    chain.latent.set_curves(survey, block.x if survey.options.exact else draw_paths(block.filtered, rng))
+
+    if chain.tuning:
+        nudge = math.exp((last.acceptance_rate - target_accept) / (2 + chain.sweeps / 20))
+        proposal.step_size = min(round(proposal.step_size * nudge, 6), _LONGEST_STEP)
+    stats = {"energy": last.energy, "n_steps": last.n_steps, "acceptance_rate": last.acceptance_rate}
+    return block.vector, stats | {
+        "step_size": proposal.step_size,
+        "diverging": block.diverged,
+        "accepted": accepted,
+    }
+
+
+class _Block:
+    """The hyperparameters, their filter's result and the curves, while the counts stay fixed."""
+
+    def __init__(self, problem: Problem, chain: Chain, vector: Floats) -> None:
+        assert chain.proposal is not None
+        self.problem, self.chain, self.proposal = problem, chain, chain.proposal
+        self.counts, fitted = chain.latent.counts(problem.survey), chain.proposal.surrogate
+        self.tilt = Tilt.of(fitted, self.counts)
+        self.surrogate = fitted._replace(slope=fitted.slope + self.tilt.slope + self.proposal.bias)
+        reference = self.proposal.reference
+        self.pull = surrogate_density(problem, reference, self.surrogate)(reference[problem.densities.rest])[
+            1
+        ]
+        self.vector, self.x, self.diverged = vector, chain.latent.x, False
+        self.filtered = filter_cells(self.counts, problem.processes(vector))
+
+    def move(
+        self,
+        entries: NDArray[np.intp],
+        root: Floats,
+        times: Sequence[float],
+        alone: bool = False,
+        learn: bool = False,
+    ) -> tuple[Transition, bool]:
+        """Move some entries together along paths of these times; also return whether that was accepted.
+
+        Args:
+            alone: Move the lone bins too, on the same run of the filter. The entries must not be theirs.
+            learn: Keep the trial, for the tuning.
+        """
+        problem, chain, rng = self.problem, self.chain, self.chain.rng
+        density, at = (
+            surrogate_density(problem, self.vector, self.surrogate, entries),
+            problem.densities.rest[entries],
+        )
+        joint, last = self.vector.copy(), Transition(self.vector[at], 0.0, 0, 1.0, False)
+        for time in times:
+            last = transition(density, joint[at], root, self.proposal.step_size, time, rng)
+            joint[at], self.diverged = last.position, self.diverged or last.diverging
+        proposed, hastings = propose_alone(problem, chain, joint, self.pull) if alone else (joint, 0)
+
+        here, there = problem.processes(self.vector), problem.processes(proposed)
+        new, taken = filter_cells(self.counts, there), np.zeros(WIDTH, dtype=bool)
+        change = filters_change = new.log_likelihood - self.filtered.log_likelihood
+        if exact := problem.survey.options.exact:
+            carried, change = carry(self.counts, self.filtered, new, self.x)
+            change = change[:N_BINS]
+        together = [mag_bin for mag_bin in range(N_BINS) if not (alone and mag_bin in self.proposal.alone)]
+        error = change - self.surrogate(there)[0] + self.surrogate(here)[0]
+        taken[together] = accepted = bool(times) and bool(error[together].sum() > -rng.standard_exponential())
+        self.vector = joint if accepted else self.vector
+        if alone:
+            self.vector = accept_alone(problem, chain, self.vector, proposed, change + hastings, taken)
+        self.filtered = _merged(self.filtered, new, taken)
+        if exact:
+            self.x = np.where(taken, carried, self.x)
+            refresh(self.counts, self.filtered, self.x, _STRETCHES[rng.integers(len(_STRETCHES))], rng)
+        if learn:
+            chain.trials.append(self.tilt.trial(proposed[problem.densities.rest], there, new))
+            chain.errors.append((there - here, change - filters_change))
+        return last, accepted
+
+
+def _merged(old: Filtered, new: Filtered, taken: NDArray[np.bool_]) -> Filtered:
+    """The new result in the lanes `taken`, and the old in the others."""
+    own = taken[:N_BINS]
+    masks: tuple[Any, ...] = own, own[:, None], taken, taken
+    return Filtered._make(map(np.where, masks, new, old))

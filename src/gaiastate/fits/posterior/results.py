@@ -1,0 +1,60 @@
+"""A sampler's draws as the model's variables, and as a fitted state."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+
+from gaiastate.fits.intervals import Intervals
+from gaiastate.fits.posterior.densities import Densities
+from gaiastate.fits.posterior.sampling import Sampler
+from gaiastate.fits.state import State
+from gaiastate.fits.state_file import X_STEP
+from gaiastate.models.options import CELL_DAYS
+
+CURVE_DRAWS, GAP_DRAWS = 100, 500  # the most that are stored
+
+
+def named_draws(
+    model: pm.Model, densities: Densities, vectors: NDArray[np.float64]
+) -> dict[str, NDArray[Any]]:
+    """The free variables and deterministics, each (chain, draw, ...)."""
+    variables = model.unobserved_RVs
+    vector, outputs = densities.on_vector(model.replace_rvs_by_values(variables))
+    function = pm.compile([vector], outputs, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True)
+    rows = [[np.array(part) for part in function(row)] for row in vectors.reshape(-1, vectors.shape[2])]
+    columns = (np.array(column) for column in zip(*rows, strict=True))
+    return {
+        v.name: c.reshape(*vectors.shape[:2], *c.shape[1:]) for v, c in zip(variables, columns, strict=True)
+    }
+
+
+def posterior_state(sampler: Sampler, curve_draws: int = CURVE_DRAWS) -> State:
+    """The gaps, outages and curves that the sampler has drawn."""
+    survey = sampler.problem.survey
+    segments = [segment for chain in sampler.segments for segment in chain]
+    latents = _thin([latent for segment in segments for latent in segment.latents], curve_draws)
+    intervals = {scope: [latent[1][scope] for latent in latents] for scope in latents[0][1]}
+    # Gaps are cheap to store, so more of them follow the draws that belong to the curves.
+    intervals[0] += _thin([gaps for segment in segments for gaps in segment.gaps], GAP_DRAWS - len(latents))
+    start, end = survey.flags.t[[0, -1]]
+    fine = np.arange(int(start / CELL_DAYS), int(end / CELL_DAYS) + 1) // survey.options.stride
+    cell, curves = fine - fine[0], np.stack([latent[0].T for latent in latents], axis=1)
+    moments = {name: part.astype(np.float32)[cell] for name, part in sampler.curve_moments().items()}
+    moments["x_lag"][:-1][np.diff(cell) == 0] = 1
+    return State(
+        start=float(start),
+        end=float(end),
+        cell_days=CELL_DAYS,
+        flag_count=survey.flag_count,
+        moments=moments,
+        outages={scope: Intervals.from_draws(part) for scope, part in intervals.items()},
+        profile=survey.profile,
+        curves=lambda mag_bin: curves[mag_bin].take(cell, axis=1) * np.float32(X_STEP),
+        attrs={"n_draws": len(latents)},
+    )
+
+
+def _thin[T](items: list[T], most: int) -> list[T]:
+    return [items[i] for i in np.linspace(0, len(items) - 1, max(0, min(most, len(items)))).astype(int)]

@@ -1,0 +1,113 @@
+"""The public distributions, against every path of a short chain and against dense Gaussian algebra."""
+
+from itertools import product
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from scipy.special import ndtr
+
+from gaiastate import InputError
+from gaiastate.distributions import GapChain, ProbitOU
+from tests.models.gaps.test_chain import Q, R, chain, every_path
+
+PLAIN = "FAST_COMPILE"
+
+
+def logp(distribution, value):
+    return pm.logp(distribution, value).eval(mode=PLAIN)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_gap_chain_sums_over_every_path_in_any_order(continuous):
+    t, detected, p = chain(0)
+    expected = np.log(every_path(t, detected, p, continuous)[1].sum())
+    order = np.random.default_rng(0).permutation(len(t))
+    assert logp(
+        GapChain.dist(t[order], p[order], Q, R, continuous=continuous), detected[order]
+    ) == pytest.approx(expected)
+
+
+def test_labels_give_independent_chains_and_blocks_give_forecasts():
+    t, detected, p = chain(1)
+    odd = np.arange(len(t)) % 2 == 1
+    apart = sum(np.log(every_path(t[k], detected[k], p[k], True)[1].sum()) for k in (odd, ~odd))
+    assert logp(GapChain.dist(t, p, Q, R, chains=np.where(odd, "a", "b")), detected) == pytest.approx(apart)
+    so_far = [np.log(every_path(t[:n], detected[:n], p[:n], True)[1].sum()) for n in (6, len(t))]
+    by_block = logp(GapChain.dist(t, p, Q, R, blocks=np.arange(len(t)) >= 6), detected)
+    np.testing.assert_allclose(np.cumsum(by_block), so_far)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_gap_chains_draws_have_its_law(continuous):
+    t, p, copies = np.array([0.3, 0.0, 0.1, 0.9]), np.array([0.9, 0.6, 1.0, 0.8]), 20_000
+    many = GapChain.dist(
+        np.tile(t, copies), np.tile(p, copies), Q, R, continuous=continuous, chains=np.arange(4 * copies) // 4
+    )
+    counts = np.bincount(pm.draw(many, random_seed=1, mode=PLAIN).reshape(-1, 4) @ [8, 4, 2, 1], minlength=16)
+    order = np.argsort(t)
+    law = [
+        every_path(t[order], np.array(v)[order], p[order], continuous)[1].sum()
+        for v in product([0, 1], repeat=4)
+    ]
+    assert stats.chisquare(counts, copies * np.array(law)).pvalue > 1e-3
+
+
+def test_the_gap_chains_gradient_equals_differences():
+    (t, detected, p), at, vector = chain(2), np.array([Q, R, 0.9]), pt.dvector()
+    total = pm.logp(GapChain.dist(t, vector[2] * p, vector[0], vector[1]), detected)
+
+    def brute(v):
+        return np.log(every_path(t, detected, v[2] * p, True, v[0], v[1])[1].sum())
+
+    expected = [(brute(at + step) - brute(at - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(
+        pytensor.grad(total, vector).eval({vector: at}, mode=PLAIN), expected, rtol=1e-5
+    )
+
+
+def covariance(t, sd, timescale):
+    return sd**2 * np.exp(-np.abs(t[:, None] - t) / timescale)
+
+
+def test_the_process_is_the_gaussian_that_it_claims():
+    t, level, sd, timescale = np.array([0, 0.1, 0.5, 2.0]), np.array([1.0, -0.5]), 0.8, np.array([0.7, 3.0])
+    x = np.random.default_rng(0).normal(size=(2, 4))
+    laws = [
+        stats.multivariate_normal(np.full(4, m * np.hypot(1, sd)), covariance(t, sd, s))
+        for m, s in zip(level, timescale, strict=True)
+    ]
+    expected = [law.logpdf(row) for law, row in zip(laws, x, strict=True)]
+    np.testing.assert_allclose(logp(ProbitOU.dist(t, level, sd, timescale), x), expected)
+
+    draws = pm.draw(ProbitOU.dist(t, 1.0, sd, 0.7, shape=(40_000, 4)), random_seed=0, mode=PLAIN)
+    np.testing.assert_allclose(np.cov(draws.T), covariance(t, sd, 0.7), atol=0.02)
+    assert ndtr(draws).mean() == pytest.approx(ndtr(1.0), abs=0.003)
+
+
+def test_samplers_see_standard_normal_innovations():
+    with pm.Model(coords={"bin": "ab", "time": range(3)}) as model:
+        ProbitOU("x", [0, 0.1, 0.5], 1.0, 0.8, 0.7, dims=("bin", "time"))
+    z = np.random.default_rng(0).normal(size=(2, 3))
+    assert model.compile_logp(mode=PLAIN)({"x_innovations__": z}) == pytest.approx(stats.norm.logpdf(z).sum())
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: GapChain("a", [0, 1], 0.9, Q, R, observed=[1, 2]), "0 or 1"),
+        (lambda: GapChain("a", [0, 1], 0.9, Q, R, observed=[1, np.nan]), "0 or 1"),
+        (lambda: GapChain("a", [0, np.nan], 0.9, Q, R), "finite"),
+        (lambda: GapChain("a", [0, 1], [0.9] * 3, Q, R), "one for each time"),
+        (lambda: GapChain("a", [0, 1], 0.9, Q, R, chains=[1]), "one label for each time"),
+        (lambda: GapChain("a", [0, 1], 0.9, Q, R, shape=(3, 2)), "pass `chains`"),
+        (lambda: GapChain("a", pm.Data("t", [0.0, 1.0]), 0.9, Q, R), "not a variable"),
+        (lambda: ProbitOU("a", [0, 1, 1], 0, 1, 1), "strictly increasing"),
+    ],
+)
+def test_bad_arguments_are_refused(make, message):
+    with pm.Model(), pytest.raises(InputError, match=message):
+        make()
