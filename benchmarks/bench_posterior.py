@@ -1,4 +1,4 @@
-"""The converged posterior against the paper's recipe, and each kernel against its plain form.
+"""The converged default posterior against the paper's recipe.
 
 The survey is simulated at the paper's size. Each step runs in a fresh process on all cores; a posterior's
 time includes importing, reading, compiling from a warm cache, and writing. `--stars N` makes it smaller.
@@ -6,24 +6,25 @@ time includes importing, reading, compiling from a warm cache, and writing. `--s
 
 import argparse
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
+import psutil
 
 import gaiastate
+from benchmarks.checks import check
 
 
-def flags_of(run):
+def flags_of(run, mean_bins=True):
     from gaiastate.fits.run_flags import read_flags
     from gaiastate.storage.run_folder import RunFolder
 
-    return read_flags(RunFolder(run))
+    return read_flags(RunFolder(run), mean_bins=mean_bins)
 
 
 def prepare(folder, stars):
@@ -33,107 +34,43 @@ def prepare(folder, stars):
     return {"seconds": time.perf_counter() - start, "flags": result["flags"]}
 
 
-def posterior(folder, model):
-    return gaiastate.fit(folder / "run", model=model)
+def posterior(folder):
+    return gaiastate.fit(folder / "run")
 
 
 def fill_caches(folder):
     prepare(folder, 1000)
     with warnings.catch_warnings(action="ignore", category=gaiastate.ConvergenceWarning):
-        gaiastate.fit(folder / "run", model="hierarchical", draws=50)
+        gaiastate.fit(folder / "run", draws=50)
     return {}
 
 
 def recipe(folder):
+    """Ten alternations, as published, and the seconds until its own test of convergence first passed."""
     from gaiastate.fits.baseline.maximum_likelihood import fit_point_estimate
 
-    fit_point_estimate(flags_of(folder / "run"), alternations=10, stop_early=False)
-    return {}
+    start, settled = time.perf_counter(), []
+    flags = flags_of(folder / "run", mean_bins=False)
+    fit_point_estimate(flags, alternations=10, on_settled=lambda: settled.append(time.perf_counter() - start))
+    return {"settled": min(settled, default=None)}
 
 
 def _measure(function, *arguments):
     start = time.perf_counter()
     result = function(*arguments)
-    usage = resource.getrusage(resource.RUSAGE_SELF)
-    return {
-        "seconds": time.perf_counter() - start,
-        "cpu": usage.ru_utime,
-        "gb": usage.ru_maxrss / 1e6,
-    } | result
+    return {"seconds": time.perf_counter() - start} | result
 
 
 def fresh(function, *arguments):
+    """Run in a new process, and watch the memory of it and its children, counting shared pages once."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, function, *arguments).result()
-
-
-def fastest(function):
-    times = []
-    for _ in range(4):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def kernels(folder):
-    from hmmlearn.hmm import CategoricalHMM
-
-    from gaiastate.fits.posterior.blocks import GAPS, Blocks
-    from gaiastate.models.efficiency.cells import draw_paths, filter_cells
-    from gaiastate.models.efficiency.recursion import efficiency_log_likelihood, smooth_efficiency
-    from gaiastate.models.gaps.recursion import gap_log_likelihood, smooth_gaps, switching_rates
-    from gaiastate.models.gaps.scan import lay_out
-    from gaiastate.models.joint import joint_model
-    from gaiastate.models.latent import Latent
-    from gaiastate.models.options import MODELS
-    from gaiastate.models.survey import arrange
-
-    flags, rng = flags_of(folder / "run"), np.random.default_rng(0)
-    survey, rates = arrange(flags, MODELS["hierarchical"]), switching_rates(3.0, 0.1, True)
-    latent, blocks, processes = (
-        Latent(survey),
-        Blocks(joint_model(survey)),
-        np.tile([1.3, -1.0, 0.0], (19, 1)),
-    )
-    latent.draw_switches(lambda _: rates, rng)
-    gap_data = flags.t, flags.detected, np.full(len(flags.t), 0.9), rates
-    bins = [(flags.t[m], flags.detected[m], np.zeros(m.sum(), bool)) for m in flags.mag_bin == np.c_[:19]]
-    filtered, used = filter_cells(latent.counts, processes), blocks.density(GAPS, blocks.start, latent.data())
-
-    runs = survey.switches[0].runs
-    whole = lay_out(flags.t, runs, np.ones(len(runs.bounds) - 1, dtype=bool))
-    data = whole._asdict() | {
-        "transitions": whole.weights,
-        "miss_chance": 1 - 0.9 * (whole.dt > 0) * whole.possible_in_gap,
-    }
-    summed = blocks.density(GAPS, blocks.start, data)
-    peer = CategoricalHMM(2, n_features=2, implementation="scaling")
-    peer.startprob_, peer.transmat_ = np.array([0.1, 0.9]), np.array([[0.999, 0.001], [1e-5, 1 - 1e-5]])
-    peer.emissionprob_, symbols = np.array([[1.0, 0.0], [0.1, 0.9]]), flags.detected.astype(int)[:, None]
-
-    timed = {
-        "gap likelihood: plain Numba, value": lambda: gap_log_likelihood(*gap_data),
-        "gap likelihood: hmmlearn, value (equal steps, constant efficiency)": lambda: peer.score(symbols),
-        "gap likelihood: scan over every run of misses, value and gradient": lambda: summed(
-            blocks.start[GAPS]
-        ),
-        "gap likelihood: scan as the sampler uses it, value and gradient": lambda: used(blocks.start[GAPS]),
-        "gap path: plain smoother": lambda: smooth_gaps(*gap_data),
-        "gap path: draw over every run of misses": lambda: latent.draw_switches(lambda _: rates, rng),
-        "gap path: draw as the sampler does it, in turns": lambda: latent.draw_switches(
-            lambda _: rates, rng, 0
-        ),
-        "probit filter: plain Numba, value": lambda: [efficiency_log_likelihood(*b, 1.0, 1.0) for b in bins],
-        "probit filter: cells in SIMD lanes, value and gradient": lambda: filter_cells(
-            latent.counts, processes
-        ),
-        "curves: plain filter and smoother": lambda: [smooth_efficiency(*b, 1.0, 1.0) for b in bins],
-        "curves: draw in SIMD lanes, after the filter": lambda: draw_paths(filtered, rng),
-    }
-    for name, function in timed.items():
-        print(f"{1e9 * fastest(function) / len(flags.t):9.3f} ns per flag  {name}", flush=True)
-    return {}
+        task, peak = pool.submit(_measure, function, *arguments), 0
+        while wait([task], timeout=0.5).not_done:
+            with suppress(psutil.Error):
+                peak = max(
+                    peak, sum(child.memory_full_info().pss for child in psutil.Process().children(True))
+                )
+    return task.result() | {"gb": peak / 1e9}
 
 
 def main():
@@ -144,20 +81,23 @@ def main():
         folder = Path(scratch)
         prepared = fresh(prepare, folder, stars)
         print(f"{prepared['flags']:,} simulated flags, prepared in {prepared['seconds']:.0f} s", flush=True)
-        fresh(kernels, folder)
         fresh(fill_caches, folder / "small")
-        ours = fresh(posterior, folder, "hierarchical")
-        print(
-            f"posterior: {ours['seconds']:.0f} s ({ours['cpu']:.0f} s CPU), {ours['gb']:.1f} GB, R-hat "
-            f"{ours['max_rhat']:.4f}, ESS {ours['min_ess']:.0f}, {ours['divergences']} divergences",
-            flush=True,
-        )
+        ours = fresh(posterior, folder)
+        print(f"posterior: {ours['seconds']:.0f} s, {ours['problems'] or 'converged'}", flush=True)
         theirs = fresh(recipe, folder)
-    ratio = ours["seconds"] / theirs["seconds"]
-    print(f"the paper's recipe: {theirs['seconds']:.0f} s ({theirs['cpu']:.0f} s CPU), {theirs['gb']:.1f} GB")
-    print(f"posterior / recipe = {ratio:.3f} (target 0.5, aim 0.1)")
-    print(f"prepare / posterior = {prepared['seconds'] / ours['seconds']:.2f} (target 1)")
-    return ours["converged"] and ratio <= 0.5 and ours["gb"] <= 6 and prepared["seconds"] <= ours["seconds"]
+    print(f"the paper's recipe: {theirs['seconds']:.0f} s, {theirs['gb']:.1f} GB")
+    if theirs["settled"]:
+        print(
+            f"  posterior / recipe stopped at its own convergence: {ours['seconds'] / theirs['settled']:.3g}"
+        )
+    else:
+        print("  the recipe had not converged after ten alternations")
+    checks = [
+        check("posterior / recipe", ours["seconds"] / theirs["seconds"], 0, 0.25),
+        check("the posterior's memory, GB", ours["gb"], 0, 4),
+        check("prepare / posterior", prepared["seconds"] / ours["seconds"], 0, 1),
+    ]
+    return ours["converged"] and all(checks)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Is the joint posterior right? Simulated data. Name checks to run only those: exact, ranks, realistic."""
+"""Is the default model's posterior right? Simulated data. Arguments name checks: exact, ranks, flat."""
 
 import multiprocessing
 import sys
@@ -6,143 +6,151 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from scipy import stats
 from scipy.special import ndtr
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-
 import gaiastate
+from gaiastate.data_prep.simulation import truth
 from gaiastate.fits.fit import open_state
-from gaiastate.fits.posterior.blocks import Blocks
 from gaiastate.fits.posterior.chain import Problem
-from gaiastate.fits.posterior.sample import posterior_state, run_sampler
-from gaiastate.fits.posterior.warmup import warm_up
+from gaiastate.fits.posterior.densities import Densities
+from gaiastate.fits.posterior.results import named_draws, posterior_state
+from gaiastate.fits.posterior.sampling import Sampler
 from gaiastate.fits.run_flags import read_flags
+from gaiastate.models.focal_plane.profile import flat_profile
 from gaiastate.models.joint import joint_model
 from gaiastate.models.options import MODELS
 from gaiastate.models.survey import arrange
 from gaiastate.parallel import core_count
 from gaiastate.storage.run_folder import RunFolder
-from tests.exact_posterior import HYPER, Exact, discrepancies, hyperparameters
-from tests.synthetic import draw_flags, plain_flags
+from tests.exact_full import HYPER, SCALES, ExactFull, hyperparameters, priors
+from tests.synthetic import REAL, START, draw_full, plain_flags
 
 SIMULATIONS = 100
 
 
 @cache
-def blocks():
-    return Blocks(joint_model(arrange(plain_flags([1800.0], 0, True), MODELS["hierarchical"])))
+def compiled():
+    model = joint_model(arrange(plain_flags([START], 0, True), MODELS["full"]), priors())
+    return model, Densities(model)
 
 
-def start(flags, seed, chains, thinning=10):
-    return warm_up(Problem(arrange(flags, MODELS["hierarchical"]), blocks()), seed, chains, thinning)
+def sample(flags, seed, draws, thinning):
+    """One chain, with the profile known: the free variables by name, and the state."""
+    model, densities = compiled()
+    sampler = Sampler(Problem(arrange(flags, MODELS["full"], flat_profile()), densities), seed, chains=1)
+    sampler.advance(draws, thinning)
+    values = named_draws(model, densities, sampler.vectors())
+    return {name: values[name][0] for name in densities.names}, posterior_state(sampler)
 
 
-def free_values(sampler):
-    return {name: draws for name, draws in sampler.stacked("values").items() if name != "processes"}
+def in_processes(function, items):
+    with ProcessPoolExecutor(core_count(), multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(function, items))
+
+
+def one_reference(seed):
+    """Real efficiencies; the second survey has five times the real number of outages, and a poorer bin."""
+    rng, count, days = np.random.default_rng(seed), 6000, 30
+    t = START + np.sort(rng.choice(days * 1440, count, replace=False) + 0.5) / 1440
+    flags = plain_flags(t, rng.choice([1, 2], count), True)._replace(
+        site=rng.choice(2, count).astype(np.int8)
+    )
+    busier = {name: REAL[name] / 5 for name in ("short_q", "brief_q", "row_q", "burst_q")}
+    flags = draw_full(rng, flags, REAL | (busier | {"level": np.linspace(3.0, -9, 19)} if seed else {}))[0]
+    (values, state), reference = sample(flags, seed, 8000, thinning=10), ExactFull(flags)
+    exact, errors = reference.sample(2000, seed), {}
+    logged = [name for name in values if name in SCALES or name.endswith("spread")]
+    pairs = {
+        name: [np.log(v[name]) if name in logged else v[name] for v in (values, exact)] for name in values
+    }
+    moments = {name: (ours.mean(axis=0), ours.std(axis=0), theirs) for name, (ours, theirs) in pairs.items()}
+    cells = np.unique((4 * state.cell_times).astype(int), return_index=True)[1]
+    moments["x"] = (
+        *(state.moments[name][cells][:, reference.bins].T for name in ("x_mean", "x_sd")),
+        exact["x"],
+    )
+    for name, (mean, sd, theirs) in moments.items():
+        scale = theirs.std(axis=0)
+        errors[name] = np.max(np.abs(mean - theirs.mean(axis=0)) / scale), np.max(np.abs(sd / scale - 1))
+    gap = np.abs(state.outages[0].probability(t[~flags.detected]) - exact["gap"].mean(axis=0)).max()
+    curve, (mean, sd) = errors.pop("x"), np.max(list(errors.values()), axis=0)
+    print(
+        f"{count} flags, {(~flags.detected).sum()} misses: "
+        f"worst of {HYPER} hyperparameters {mean:.2f} sd, "
+        f"sd off by {sd:.0%}; worst x {curve[0]:.2f} sd, sd off by {curve[1]:.0%}; "
+        f"worst P(gap) off by {gap:.3f}",
+        flush=True,
+    )
+    return max(mean, curve[0]) <= 0.25 and max(sd, curve[1]) <= 0.2 and gap <= 0.1
 
 
 def check_exact():
-    """Means within 0.25 sd and sds within 20% of a reference that shares no approximation."""
-    problems = {
-        "sparse, high efficiency": ([0, 150, 0, 100, 30], 12, 2.0, 0.2, 1.4, 0.4, 1.5),
-        "dense, short gaps": ([500, 300], 5, 0.7, 0.04, 1.2, 0.5, 0.7),
-        "low efficiency, gaps in doubt": ([0] * 14 + [250, 150, 60], 10, 2.0, 0.1, 0.0, 0.7, 1.0),
-    }
-    passed = True
-    for seed, (name, problem) in enumerate(problems.items()):
-        flags = draw_flags(np.random.default_rng(seed), *problem)[0]
-        sampler = start(flags, seed, 4)
-        run_sampler(sampler, 1000)
-        state, exact = posterior_state(sampler), Exact(flags).sample(3000, seed)
-        worst = discrepancies(flags, free_values(sampler), state, exact)
-        curve = worst.pop("x")
-        mean, sd = np.max(list(worst.values()), axis=0)
-        gap = np.abs(state.outages[0].probability(flags.t) - exact["gap"].mean(axis=0)).max()
-        print(
-            f"{name}: worst of 65 hyperparameters {mean:.2f} sd, sd off by {sd:.0%}; "
-            f"worst x {curve[0]:.2f} sd, sd off by {curve[1]:.0%}; worst gap probability off by {gap:.3f}"
-        )
-        passed &= max(mean, curve[0]) <= 0.25 and max(sd, curve[1]) <= 0.2
-    return passed
+    """Means within 0.25 sd, sds within 20% and P(gap) within 0.1 of a reference that shares no code."""
+    return all(in_processes(one_reference, range(2)))
 
 
 def one_simulation(seed):
     """The quantile of each true value among its posterior draws, and whether intervals cover efficiencies."""
     rng = np.random.default_rng(1000 + seed)
-    true = hyperparameters(rng.standard_normal(HYPER))
-    counts = np.rint(1500 * 0.7 ** np.abs(np.arange(19) - rng.integers(19))).astype(int)
-    names = ("q", "r", "level", "sd", "timescale")
-    flags, efficiency, _ = draw_flags(rng, counts, 20, *(true[name] for name in names))
-    sampler = start(flags, seed, 2, thinning=4)
-    run_sampler(sampler, 200)
-    ranks = {name: (draws < true[name]).mean(axis=(0, 1)) for name, draws in free_values(sampler).items()}
-    state = posterior_state(sampler)
-    at = np.searchsorted(state.cell_times, flags.t - state.cell_days / 2), flags.mag_bin
-    curves = np.stack([state.curve_draws(b) for b in range(19)], axis=2)[:, *at]
-    low, high = ndtr(np.quantile(curves, [0.05, 0.95], axis=0, method="weibull"))
-    busiest = int(counts.argmax())
-    # One bin per simulation keeps the ranks independent, as the uniformity test needs.
+    true, busiest = hyperparameters(rng.standard_normal(HYPER)), rng.integers(19)
+    shares = 0.6 ** np.abs(np.arange(19) - busiest)
+    t = np.sort(rng.uniform(START, START + 60, 38_000))  # as many a day as the real RR Lyrae stars give
+    flags, x, _ = draw_full(
+        rng, plain_flags(t, rng.choice(19, len(t), p=shares / shares.sum()), True, rng), true
+    )
+    values, state = sample(flags, seed, 400, thinning=4)
+    ranks = {name: (draws < true[name]).mean(axis=0) for name, draws in values.items()}
+    cells = np.unique((4 * state.cell_times).astype(int), return_index=True)[1]
+    curves, x = ndtr(state.curve_draws(busiest)[:, cells]), ndtr(x[:, busiest])
+    # Stored curves are rounded to 1/12 in x, so the intervals are those that users get, from the moments.
+    scores = (np.clip(stats.norm.ppf(x), -9, 9) - state.moments["x_mean"][cells, busiest]) / state.moments[
+        "x_sd"
+    ][cells, busiest]
+    # One bin and one time per simulation keep the ranks independent, as the uniformity test needs.
     single = {name: rank[busiest] if rank.ndim else rank for name, rank in ranks.items()}
-    single["efficiency"] = (ndtr(curves[:, len(flags.t) // 2]) < efficiency[len(flags.t) // 2]).mean()
-    covered = {name: np.mean((rank > 0.05) & (rank < 0.95)) for name, rank in ranks.items()}
-    return single, covered, np.mean((low <= efficiency) & (efficiency <= high))
+    single["efficiency"] = (curves[:, len(x) // 2] < x[len(x) // 2]).mean()
+    covered = {name: (0.05 < rank < 0.95) for name, rank in single.items()}
+    return single, covered | {"efficiency": np.mean(np.abs(scores) < stats.norm.ppf(0.95))}
 
 
 def check_ranks():
     """Simulation-based calibration: uniform ranks, and 90% intervals that cover 85 to 95%."""
-    with ProcessPoolExecutor(core_count(), multiprocessing.get_context("spawn")) as pool:
-        ranks, covered, efficiency = zip(*pool.map(one_simulation, range(SIMULATIONS)), strict=True)
-    p_values = {}
+    ranks, covered = zip(*in_processes(one_simulation, range(SIMULATIONS)), strict=True)
+    p_values, coverage = {}, {name: np.mean([c[name] for c in covered]) for name in covered[0]}
     for name in ranks[0]:
         histogram = np.histogram([rank[name] for rank in ranks], bins=10, range=(0, 1))[0]
         p_values[name] = stats.chisquare(histogram).pvalue
-        coverage = np.mean([c[name] for c in covered] if name in covered[0] else efficiency)
-        print(f"{name:22}{histogram}  p = {p_values[name]:.3f}  coverage {coverage:.1%}")
-    coverage = np.mean([list(c.values()) for c in covered]), np.mean(efficiency)
-    print(
-        f"{SIMULATIONS} simulations: hyperparameters covered {coverage[0]:.1%}, efficiency {coverage[1]:.1%}"
-    )
-    return min(p_values.values()) > 0.05 / len(p_values) and all(0.85 <= c <= 0.95 for c in coverage)
+        print(f"{name:22}{histogram}  p = {p_values[name]:.3f}  coverage {coverage[name]:.1%}")
+    pooled = coverage.pop("efficiency"), np.mean(list(coverage.values()))
+    print(f"{SIMULATIONS} simulations: efficiencies covered {pooled[0]:.1%}, hyperparameters {pooled[1]:.1%}")
+    return min(p_values.values()) > 0.05 / len(p_values) and all(0.85 <= c <= 0.95 for c in pooled)
 
 
-def check_realistic():
-    """On a survey that the model did not generate: calibrated gaps, and less error than the baseline."""
-    with tempfile.TemporaryDirectory() as scratch:
-        survey, run = (
-            gaiastate.simulate(Path(scratch, "sky"), stars=12000, release="dr2"),
-            Path(scratch, "run"),
-        )
+def check_flat():
+    """Variable stars that are detected at 70% whatever their magnitude are fitted within 0.03 of that."""
+    varying = truth._efficiency
+
+    def flat(*arguments):
+        table = varying(*arguments)
+        table.iloc[:, 1:] = np.float32(0.7)
+        return table
+
+    with tempfile.TemporaryDirectory() as scratch, patch.object(truth, "_efficiency", flat):
+        survey, run = gaiastate.simulate(Path(scratch, "sky"), stars=30_000, days=150), Path(scratch, "run")
         gaiastate.prepare(survey.light_curves, run, sources=survey.sources)
-        flags, truth = read_flags(RunFolder(run)), survey.truth
-        in_gap = truth.in_gap(flags.t)
-        middle = flags.select(~in_gap & (np.abs(flags.offset) < 160))
-        true_efficiency, errors, calibrated = truth.efficiency_at(middle.t, middle.mag_bin), {}, True
-        for model, method in (("paper", "ml"), ("hierarchical", "posterior"), ("full", "posterior")):
-            gaiastate.fit(run, model=model, method=method, draws=100 if method == "posterior" else None)
-            state = open_state(run, model)
-            # A model with no profile estimates the efficiency averaged across the scan.
-            target = true_efficiency * (1 if model == "full" else truth.mean_profile)
-            errors[model] = np.sqrt(
-                np.mean((state.probability(middle) / state.observing(middle).clip(1e-3) - target) ** 2)
-            )
-            p, gap = state.outages[0].probability(flags.t[~flags.detected]), in_gap[~flags.detected]
-            level = np.digitize(p, [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
-            count, expected, seen = (np.bincount(level, w, 8) for w in (None, p, gap))
-            error = np.abs(expected - seen).sum() / count.sum()
-            print(f"{model}: rms efficiency error {errors[model]:.4f}, gap calibration error {error:.2%}")
-            for n, e, s in zip(count, expected, seen, strict=True):
-                if n:
-                    print(f"    {n:7d} misses at P(gap) = {e / n:.3f}: {s / n:.3f} in a gap")
-            # Misses come in runs, so each level is held to a tolerance and not to binomial errors.
-            near = np.abs(expected - seen)[count >= 200] <= 0.15 * count[count >= 200]
-            calibrated &= method == "ml" or (error < 0.01 and near.all())
-    return calibrated and max(errors["hierarchical"], errors["full"]) < errors["paper"]
+        gaiastate.fit(run)
+        state, flags = open_state(run), read_flags(RunFolder(run))
+    middle = flags.select(~survey.truth.in_gap(flags.t) & (np.abs(flags.offset) < 160))
+    fitted = np.bincount(middle.mag_bin, state.probability(middle)) / np.bincount(middle.mag_bin)
+    print(f"a true 0.70 is fitted as {fitted.round(3)}; {state.constrained.sum()} bins are constrained")
+    return np.abs(fitted[state.constrained] - 0.7).max() <= 0.03
 
 
 if __name__ == "__main__":
-    results = {name: globals()[f"check_{name}"]() for name in sys.argv[1:] or ("exact", "ranks", "realistic")}
+    results = {name: globals()[f"check_{name}"]() for name in sys.argv[1:] or ("exact", "ranks", "flat")}
     print(*(f"{name}: {'passed' if passed else 'MISSED'}" for name, passed in results.items()), sep="\n")
     sys.exit(not all(results.values()))

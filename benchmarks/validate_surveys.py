@@ -1,0 +1,103 @@
+"""The default `run` on twenty simulated surveys that its model did not generate, with ESA's real gaps.
+
+Each must converge, and estimate the efficiency better than the baseline. Pooled over all, each class of
+doubtful gap probability must agree with its frequency. Give a folder to keep the runs in and reuse them.
+"""
+
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import gaiastate
+from gaiastate.fits.fit import open_state
+from gaiastate.fits.run_flags import read_flags
+from gaiastate.storage.run_folder import RunFolder
+
+# Stars and days, by seed; None is all of DR3.
+SURVEYS = [
+    *(
+        (1000, 60),
+        (1000, None),
+        (30_000, 60),
+        (2000, 200),
+        (4000, 400),
+        (6000, 90),
+        (3000, 120),
+        (10_000, 200),
+    ),
+    *(
+        (1500, 700),
+        (15_000, 100),
+        (5000, 60),
+        (8000, 300),
+        (2500, 500),
+        (20_000, 150),
+        (1000, 300),
+        (12_000, 75),
+    ),
+    *((6000, 250), (3000, None), (7000, 160), (30_000, None)),
+]
+EDGES = np.array([0.02, 0.07, 0.15, 0.3, 0.5, 0.7, 0.9, 0.98])
+
+
+def one_survey(folder, seed, stars, days):
+    """Whether it passes, its seconds, and P(gap) and the truth at the middle of each run of misses."""
+    survey, run = (
+        gaiastate.simulate(folder / f"sky-{seed}", stars=stars, days=days, seed=seed),
+        folder / f"run-{seed}",
+    )
+    with warnings.catch_warnings(action="ignore", category=gaiastate.ConvergenceWarning):
+        fit = gaiastate.run(survey.light_curves, run, sources=survey.sources)["posterior"]
+    flags, truth, errors = read_flags(RunFolder(run)), survey.truth, []
+    middle = flags.select(~truth.in_gap(flags.t) & (np.abs(flags.offset) < 160))
+    # A model with no profile estimates the efficiency averaged across the scan.
+    for state, scale in ((open_state(run, "paper"), truth.mean_profile), (open_state(run), 1)):
+        fitted = state.probability(middle) / state.observing(middle).clip(1e-3) / scale
+        errors.append(np.sqrt(np.mean((fitted - truth.efficiency_at(middle.t, middle.mag_bin)) ** 2)))
+    seconds = RunFolder(run).stages()["fit-full-posterior"]["seconds"]
+    print(
+        f"seed {seed:2}: {stars:6,} stars, {days or 'all':>3} days: "
+        f"{fit['problems'] or 'converged'} in {seconds:.0f} s; "
+        f"rms error of the efficiency {errors[1]:.4f}, baseline {errors[0]:.4f}",
+        flush=True,
+    )
+    # The misses of one run share their fate, so only one of each is a binomial trial.
+    first, end = np.flatnonzero(np.diff(~flags.detected, prepend=False, append=False)).reshape(-1, 2).T
+    t = flags.t[(first + end) // 2]
+    return (
+        fit["converged"] and errors[1] < errors[0],
+        seconds,
+        state.outages[0].probability(t),
+        truth.in_gap(t),
+    )
+
+
+def main(folder):
+    passed, seconds, p, in_gap = zip(
+        *(one_survey(folder, seed, *size) for seed, size in enumerate(SURVEYS)), strict=True
+    )
+    print(
+        f"{sum(passed)} of {len(passed)} pass; "
+        f"the slowest fit, seed {np.argmax(seconds)}, took {max(seconds):.0f} s"
+    )
+    level, agree = np.digitize(np.concatenate(p), EDGES), []
+    counts = (
+        np.bincount(level, w, len(EDGES) + 1)[1:-1] for w in (None, np.concatenate(p), np.concatenate(in_gap))
+    )
+    for n, expected, seen in zip(*counts, strict=True):
+        # 5% for all classes together; and the lowest class must be large enough to tell 4% from 15%.
+        agree.append(stats.binomtest(int(seen), n, expected / n).pvalue > 0.05 / (len(EDGES) - 1))
+        print(
+            f"{n:6} runs at P(gap) = {expected / n:.3f}: {seen / n:.3f} in a gap"
+            f"{'' if agree[-1] else '  MISSED'}"
+        )
+    return all(passed) and all(agree) and np.sum(level == 1) >= 150
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        sys.exit(not main(Path(sys.argv[1] if sys.argv[1:] else scratch)))
