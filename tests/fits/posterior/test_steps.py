@@ -138,9 +138,7 @@ def shifts(setting, which):
 @pytest.mark.parametrize(
     ("which", "moving"),
     [
-        pytest.param(
-            0, [*(f"{name}_log__" for name in TIME_SCALES), "brief_gaps", "bursts"], id="GapStep"
-        ),
+        pytest.param(0, [*(f"{name}_log__" for name in TIME_SCALES), "brief_gaps", "bursts"], id="GapStep"),
         pytest.param(
             1, [*MEANS, "level_mean", "log_sd_spread_log__", "z", "innovations²"], id="EfficiencyStep"
         ),
