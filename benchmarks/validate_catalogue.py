@@ -63,14 +63,23 @@ def by_class(rows, column):
     ), inside.mean()
 
 
+def table_row(label, values, style, last):
+    print("|", " | ".join([label, *(format(value, style) for value in values), last]), "|")
+
+
 def counts(rows, columns=COUNTS):
     results = []
     for column in columns:
         table, inside = by_class(rows, column)
         if not (rows[column] > 0).any():
             continue
-        print(f" {column}, {inside:.1%} inside the interval\n{table.T.round(3).to_string()}")
+        if column == columns[0]:
+            table_row("G to", [g.right for g in table.index], "g", "inside")
+            table_row("rows", table["rows"], "d", "")
+        table_row(f"`{column}`", table["ratio"], ".2f", f"{inside:.0%}")
         main = column in COUNTS[:2]
+        if main:
+            table_row("inside its interval", table["inside"], ".0%", "")
         for g, row in table.iterrows():
             limit = 0.10 if not main else 0.15 if g.left >= 21 else 0.08
             results.append(check(f"ratio at G in {g}", row["ratio"], 1 - limit, 1 + limit, quiet=True))
@@ -99,7 +108,8 @@ def parallaxes(rows):
     """Among published stars the share with a parallax should be p_parallax / p_published."""
     groups = rows.assign(ours=rows["our_p_parallax"] / rows["our_p_published"]).groupby("G", observed=True)
     table = pd.DataFrame({"true": groups["parallax"].count() / groups.size(), "ours": groups["ours"].mean()})
-    print(f" share with a parallax\n{table.T.round(3).to_string()}")
+    for label, column in (("share with a parallax", "true"), ("the same, predicted", "ours")):
+        table_row(label, table[column], ".2f", "")
     return check("largest difference in that share", (table["true"] - table["ours"]).abs().max(), 0, 0.15)
 
 
