@@ -19,7 +19,7 @@ from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS, hats
 _BRIGHT = [1.7, 4, 6, 8, 13, 17]
 _FAINT = MAG_KNOTS[MAG_KNOTS >= 19]
 _PIVOT = 20.5  # where the level is best measured
-_SPREAD_KNOTS = [6, 13, 19, 20, 20.7]
+_SPREAD_KNOTS = [6, 13, 19, 20, 20.7, 21]
 _TYPICAL_DENSITY = 4.3
 _FIELD_RANGES, _LEAST_IN_FIELD = [19, 20.3], 20
 _STRAY = 1e-4  # the chance of an arbitrary count, and of an arbitrary share: no odd row can steer the fit
@@ -53,7 +53,7 @@ def catalogue_model(rows: Evidence) -> pm.Model:
         pm.Normal("bright_crowding", 0.3, 0.3)
         _smooth("log_fall", np.log([0.5, 0.7, 1.2, 1.8, 2.5, 3, 3, 3, 3]), 0.7, 0.35, "faint_mag")
         _smooth("fall_crowding", np.zeros(len(_FAINT) - 1), 0.3, 0.2, "faint_mag")
-        _smooth("log_spread", np.log([0.35, 0.35, 0.35, 0.35, 0.25]), 0.5, 0.3, "spread_mag")
+        _smooth("log_spread", np.log([0.35, 0.35, 0.35, 0.35, 0.25, 0.25]), 0.5, 0.3, "spread_mag")
         _smooth("field_odds", np.full(len(_SPREAD_KNOTS), 1.5), 0.8, 0.4, "spread_mag")
         pm.Normal("spread_crowding", 0, 0.3)
         pm.Normal("disturbed_odds", [-4, 0.3, 0], [1, 0.2, 0.7], dims="term")
