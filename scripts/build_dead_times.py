@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import nbinom
 
-from gaiastate.fits.state import Intervals
+from gaiastate.fits.intervals import Intervals
 from gaiastate.products.provenance import load_fit
 from gaiastate.spacecraft.alert_gaps import ALERT_GAPS_FILE, ALERTS_END, ALERTS_START, SHORTEST_GAP
 from gaiastate.spacecraft.clocks import DAY, JD_ZERO, t_to_utc, utc_to_t

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,10 +8,12 @@ from scipy.special import ndtr
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.fits.forecast import WholeMission
-from gaiastate.fits.state import Intervals, State
+from gaiastate.fits.intervals import Intervals
+from gaiastate.fits.state import State
 from gaiastate.fits.state_file import read_state
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import flat_profile
+from gaiastate.models.gaps.scopes import BURSTS
 from gaiastate.products.provenance import load_fit
 from gaiastate.spacecraft.alert_gaps import alert_gaps
 from gaiastate.spacecraft.clocks import utc_to_t
@@ -60,6 +63,23 @@ def test_the_interval_and_the_draws_agree_with_the_probability(known):
         assert draws.mean() == pytest.approx(mean.mean(), abs=0.004)
         assert np.quantile(draws, [0.05, 0.95]) == pytest.approx(np.median([low, high], axis=1), abs=0.01)
     assert low.max() == 0  # that row is off for a quarter of the time
+
+
+def test_bursts_and_the_profiles_error_reach_the_interval_but_not_observing(known):
+    bursts = Intervals.from_draws([2000 + np.arange(0.3, 199, 1.01)[:, None] + [0, 0.02]] * DRAWS)
+    site = np.full_like(known.fit.profile.site, 0.7)
+    profile = known.fit.profile._replace(site=site, sd={"site": 0.1 * site})
+    steady = {name: np.full_like(values, values[0, 0]) for name, values in known.fit.moments.items()}
+    outages = {0: Intervals.from_draws([np.empty((0, 2))] * DRAWS), BURSTS.first + 3: bursts}
+    state = WholeMission(replace(known.fit, outages=outages, profile=profile, moments=steady))
+    for mag_bin, clear in ((3, 0.98), (4, 1.0)):
+        flags = flags_at(np.random.default_rng(0).uniform(LATE, LATE + 100, 1000), mag_bin)
+        (mean, low, high), draws = state.summary(flags), state.draws(flags)
+        assert np.all(state.observing(flags) == 1)
+        assert mean == pytest.approx(clear * 0.7 * steady["mean"][0, 0], abs=0.001)
+        assert draws.mean() == pytest.approx(mean[0], abs=0.002)
+        assert np.quantile(draws, [0.05, 0.95]) == pytest.approx([low[0], high[0]], abs=0.005)
+        assert high[0] - low[0] > 0.15
 
 
 def test_draws_keep_their_correlation_in_time_and_across_magnitudes(known):

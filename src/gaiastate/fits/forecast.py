@@ -1,9 +1,9 @@
 """A fit carried to the dates that it does not cover, on the assumption that Gaia behaved as it did then.
 
 A forecast draw is a month-long stretch of one posterior draw, then another, and so on: a block bootstrap. So
-it keeps what the fit found of gaps, outages and efficiency, and how they go together in time and across
-magnitudes. Each draw favours some months over others (Dirichlet weights), since the fit's own average is
-only a sample. The focal-plane profile and the crowding along the scanning law carry over as they are.
+it keeps what the fit found of gaps, outages, bursts and efficiency, and how they go together in time and
+across magnitudes. Each draw favours some months over others (Dirichlet weights), since the fit's own average
+is only a sample. The focal-plane profile and the crowding along the scanning law carry over as they are.
 
 From DR3's end to April 2022, the dead times that the Science Alerts show replace the gaps of an hour or more.
 """
@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from gaiastate.fits.state import Floats, Intervals, Singles, State
+from gaiastate.fits.intervals import Intervals
+from gaiastate.fits.state import Floats, Singles, State
 from gaiastate.models.flags import Flags
 from gaiastate.models.gaps.scopes import SCOPES
 from gaiastate.spacecraft.alert_gaps import ALERTS_END, ALERTS_START, SHORTEST_GAP, alert_gaps
@@ -57,23 +58,28 @@ class Forecast:
         shares, long = self._shares
         shown = (1 - shares[0] + long) * (1 - alert_gaps().probability_at(flags.t))
         chance = np.where(_alerts_cover(flags.t), shown, 1 - shares[0])
-        for chain in shares.keys() - {0}:
-            chance[SCOPES[chain].covers(flags)] *= 1 - shares[chain]
+        for chain, share in shares.items():
+            if chain and SCOPES[chain].mag_bin is None:  # bursts count with the efficiency
+                chance[SCOPES[chain].covers(flags)] *= 1 - share
         return chance
 
     def summary(
         self, flags: Flags, quantiles: Sequence[float] = (0.05, 0.95), observing: Floats | None = None
     ) -> list[Floats]:
         """The probability of a detection, then its quantiles over the states that Gaia may have been in."""
-        observing = self.observing(flags) if observing is None else observing
-        survival, results = self._state.profile.survival(flags), np.empty((1 + len(quantiles), len(flags.t)))
-        results[0] = observing * self._mean_efficiency[flags.mag_bin]
+        on = (self.observing(flags) if observing is None else observing) * self._outside_bursts[flags.mag_bin]
+        survival, spread = self._state.profile.moments(flags)
+        results = np.empty((1 + len(quantiles), len(flags.t)))
+        results[0] = on * survival * self._mean_efficiency[flags.mag_bin]
         for mag_bin in np.unique(flags.mag_bin) if len(quantiles) else ():
             part, ordered = np.flatnonzero(flags.mag_bin == mag_bin), self._efficiency(int(mag_bin))
-            rank = 1 - (1 - np.array(quantiles)[:, None]) / np.maximum(observing[part], 1e-12)
-            index = (rank.clip(0) * len(ordered)).astype(np.intp)
-            results[1:, part] = ordered.take(index, mode="clip") * (rank > 0)
-        return list(results * survival)
+            rank = 1 - (1 - np.array(quantiles)[:, None]) / np.maximum(on[part], 1e-12)
+            level, middle = rank.clip(1e-12, 1 - 1e-12), ordered[len(ordered) // 2]
+            # As in the fit, the efficiency's and the profile's distances from the median add in squares.
+            away, z = ordered[(level * len(ordered)).astype(np.intp)] - middle, ndtri(level)
+            reach = np.copysign(np.hypot(survival[part] * away, z * spread[part] * middle), z)
+            results[1:, part] = (survival[part] * middle + reach).clip(0, 1) * (rank > 0)
+        return list(results)
 
     def draws(self, flags: Flags) -> Singles:
         """Joint draws of the probability of a detection, (draw, flag). Draw i is the same in every call."""
@@ -86,7 +92,7 @@ class Forecast:
             cells = (np.take_along_axis(self._source, block, axis=1) + within) % self._cells
             curves = state.curve_draws(int(mag_bin))[: state.n_draws]
             result[:, part] = ndtr(np.take_along_axis(curves, cells, axis=1))
-        result *= state.profile.survival(flags).astype(np.float32)
+        result *= state.survival_draws(flags)
         order = np.argsort(flags.t, kind="stable")
         for chain in state.outages:
             if len(part := order[SCOPES[chain].covers(flags)[order]]):
@@ -106,6 +112,15 @@ class Forecast:
 
         shares = {chain: share(part) for chain, part in state.outages.items()}
         return shares, share(state.outages[0], SHORTEST_GAP)
+
+    @cached_property
+    def _outside_bursts(self) -> Floats:
+        """The share of the fit's time that no burst covers, for each bin."""
+        clear = np.ones(len(self._state.flag_count))
+        for chain, share in self._shares[0].items():
+            if (mag_bin := SCOPES[chain].mag_bin) is not None:
+                clear[mag_bin] *= 1 - share
+        return clear
 
     @cached_property
     def _observed_cells(self) -> Indices:
