@@ -3,7 +3,8 @@ import pytest
 from scipy.special import ndtr
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.fits.state import Intervals, State
+from gaiastate.fits.intervals import Intervals
+from gaiastate.fits.state import State
 from gaiastate.fits.state_file import state_tree
 from gaiastate.models.focal_plane.profile import flat_profile
 from gaiastate.storage.attitude import save_departure

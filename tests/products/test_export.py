@@ -13,7 +13,6 @@ from scipy.special import ndtr
 from gaiastate import InputError, export, predict
 from gaiastate.fits.fit import open_state
 from gaiastate.products.chances import as_flags
-from gaiastate.products.curves import mean_survival
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import MEASURED
 from gaiastate.spacecraft.transits import find_transits
@@ -68,7 +67,7 @@ def test_the_exported_efficiency_averages_the_crowding_of_real_transits(toy_run,
     crowding = np.linspace(1, 0.4, 7)[:, None] + np.zeros(19)
     state = replace(state, profile=state.profile._replace(crowding=crowding))
     flags = as_flags(find_transits(Stars(*sky), state.start, state.end), np.full(300, 15.0), MEASURED)
-    exported = mean_survival(state, (flags.t - state.start).astype(int))[:, 1].mean()
+    exported = state.mean_survival((flags.t - state.start).astype(int))[:, 1].mean()
     assert exported == pytest.approx(state.profile.survival(flags).mean(), abs=0.02)
     assert exported < 0.95 * ON_CCD
 

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 import gaiastate
 from gaiastate import ConvergenceWarning, InputError, Predictor, predict
-from gaiastate.fits.state import Intervals
+from gaiastate.fits.intervals import Intervals
 from gaiastate.products.provenance import SHIPPED_FILE
 from gaiastate.spacecraft.clocks import t_to_rev
 from gaiastate.spacecraft.focal_plane import MEASURED

@@ -37,16 +37,14 @@ class Intervals:
 
     def probability(self, t: Floats) -> Floats:
         """The share of draws that are off at each time."""
-        return _look_up(np.require(t, float, ["C", "W"]).ravel(), *self.steps, self._first).reshape(
+        flat = np.ravel(t)
+        return self._alone.off(flat, np.zeros(len(flat), np.int8), np.zeros((1, 1), np.intp)).reshape(
             np.shape(t)
         )
 
     @cached_property
-    def _first(self) -> NDArray[np.int32]:
-        """For each slot of time from the first step, how many steps came before it."""
-        times = self.steps[0]
-        slots = ((times - times[:1]) * _SLOTS_PER_DAY).astype(np.intp)
-        return np.append(0, np.cumsum(np.bincount(slots))).astype(np.int32)
+    def _alone(self) -> "Chains":
+        return Chains([self])
 
     def covers(self, draw: int, t: Floats) -> NDArray[np.bool_]:
         """Whether one draw is off at each time."""
@@ -54,13 +52,47 @@ class Intervals:
         return np.searchsorted(self.start[part], t, side="right") > np.searchsorted(self.end[part], t)
 
 
+class Chains:
+    """Several chains' steps, laid end to end so that one pass serves transits that have different chains."""
+
+    def __init__(self, chains: Sequence[Intervals]) -> None:
+        padded = [np.column_stack([np.append(part.steps[0], np.inf), part.steps[1]]) for part in chains]
+        self._steps = np.concatenate([np.empty((0, 2)), *padded])
+        self._origin = min((part[0, 0] for part in padded if len(part) > 1), default=0.0)
+        slots = [((part[:-1, 0] - self._origin) * _SLOTS_PER_DAY).astype(np.intp) for part in padded]
+        size, done = 1 + max((part[-1] for part in slots if len(part)), default=0), 0
+        self._first = np.empty((len(chains), size + 1), np.int32)  # the first step that is not before a slot
+        for chain, own in enumerate(slots):
+            self._first[chain] = done + np.append(0, np.cumsum(np.bincount(own, minlength=size)))
+            done += len(own) + 1
+
+    def off(self, t: Floats, kind: NDArray[np.integer], acting: NDArray[np.intp]) -> Floats:
+        """The probability that any of its chains is off at each time.
+
+        Args:
+            kind: For each time, a row of `acting`.
+            acting: (kind, place), indices of chains; −1 in unused places.
+        """
+        t = np.require(t, float, ["C", "W"])
+        return _any_off(t, kind.astype(np.int8), acting, self._steps, self._first, self._origin)
+
+
 @njit(cache=True, nogil=True)
-def _look_up(t: Floats, times: Floats, shares: Floats, first: NDArray[np.int32]) -> Floats:
+def _any_off(
+    t: Floats,
+    kind: NDArray[np.int8],
+    acting: NDArray[np.intp],
+    steps: Floats,
+    first: NDArray[np.int32],
+    origin: float,
+) -> Floats:
     result = np.zeros(len(t))
-    for i in range(len(t) if len(times) else 0):
-        if times[0] <= t[i] < times[-1]:
-            step = first[int((t[i] - times[0]) * _SLOTS_PER_DAY)]
-            while times[step] <= t[i]:
-                step += 1
-            result[i] = shares[step]
+    for place in range(acting.shape[1]):
+        for i in range(len(t)):
+            chain = acting[kind[i], place]
+            if chain >= 0:
+                step = first[chain, int(min(max((t[i] - origin) * _SLOTS_PER_DAY, 0), first.shape[1] - 1))]
+                while steps[step, 0] <= t[i]:
+                    step += 1
+                result[i] += (1 - result[i]) * steps[step, 1]
     return result

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from gaiastate.fits.intervals import Intervals
-from gaiastate.models.flags import N_SITES, Flags
+from gaiastate.fits.intervals import Chains, Intervals
+from gaiastate.models.flags import N_ROWS, N_SITES, Flags
 from gaiastate.models.focal_plane.profile import INTERIOR, Profile
 from gaiastate.models.gaps.scopes import SCOPES
 
@@ -20,6 +21,10 @@ type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
 
 LEAST_FLAGS = 100  # a bin with fewer has little but its neighbours' efficiency
+# Φ from −_REACH to _REACH, good to 1e-6; and Φ⁻¹(u⁴ / 2) for u from 0 to 1.
+_REACH = 6.0
+_NORMAL = ndtr(np.linspace(-_REACH, _REACH, 2049))
+_SCORES = ndtri(np.maximum(np.linspace(0, 1, 1025) ** 4 / 2, 1e-12))
 
 
 @dataclass(frozen=True)
@@ -60,16 +65,22 @@ class State:
 
     def observing(self, flags: Flags) -> Floats:
         """The probability that neither a gap nor an outage of its row covers each flag."""
-        return self._on(flags, bursts=False)
+        chains, by_site, _ = self._chains
+        return 1 - chains.off(flags.t, flags.site + np.int8(N_SITES) * flags.cleaned, by_site)
 
-    def _on(self, flags: Flags, bursts: bool) -> Floats:
-        chance = np.ones(len(flags.t))
-        wanted = np.flatnonzero(np.bincount(flags.mag_bin + 1)[1:]).tolist() if bursts else [None]
-        for chain, intervals in self.outages.items():
-            if (scope := SCOPES[chain]).mag_bin in wanted:
-                covered = np.flatnonzero(scope.covers(flags))
-                chance[covered] *= 1 - intervals.probability(flags.t[covered])
-        return chance
+    @cached_property
+    def _chains(self) -> tuple[Chains, NDArray[np.intp], NDArray[np.intp]]:
+        """All chains; those that act on each site, then on its cleaned stars; and each bin's bursts."""
+        by_site: list[list[int]] = [[] for _ in range(2 * N_SITES)]
+        by_bin = np.full((len(self.flag_count), 1), -1)
+        for index, (row, cleaned, mag_bin) in enumerate(SCOPES[chain] for chain in self.outages):
+            if mag_bin is not None:
+                by_bin[mag_bin] = index
+            for kind, acting in enumerate(by_site if mag_bin is None else ()):
+                if row in (0, kind % N_ROWS + 1) and cleaned in (None, kind >= N_SITES):
+                    acting.append(index)
+        padded = np.array(list(zip_longest(*by_site, fillvalue=-1)), dtype=np.intp).reshape(-1, len(by_site))
+        return Chains(list(self.outages.values())), padded.T.copy(), by_bin
 
     def probability(self, flags: Flags) -> Floats:
         """The posterior mean of the probability of a detection, taking its factors as independent."""
@@ -84,17 +95,14 @@ class State:
             observing: The result of that method, if it is at hand.
         """
         at = self._cells(flags.t) * len(self.flag_count) + flags.mag_bin
-        on = (self.observing(flags) if observing is None else observing) * self._on(flags, bursts=True)
+        chains, _, by_bin = self._chains
+        on = self.observing(flags) if observing is None else observing
+        if by_bin.max() >= 0:
+            on = on * (1 - chains.off(flags.t, flags.mag_bin, by_bin))
         survival, spread = self.profile.moments(flags)
         efficiency, mean, sd = (self.moments[name].take(at) for name in ("mean", "x_mean", "x_sd"))
-        results, doubtful = [on * survival * efficiency], np.flatnonzero(on < 1)
-        for quantile in quantiles:
-            rank = 1 - (1 - quantile) / np.maximum(on[doubtful], 1e-12)
-            z = np.full(len(at), ndtri(max(quantile, 1e-12)))
-            z[doubtful] = ndtri(np.maximum(rank, 1e-12))
-            results.append(_quantile(z, survival, spread, mean, sd))
-            results[-1][doubtful[rank <= 0]] = 0
-        return results
+        ends = (_quantile(float(level), on, survival, spread, mean, sd) for level in quantiles)
+        return [on * survival * efficiency, *ends]
 
     def mean_survival(self, cells: NDArray[np.intp]) -> Floats:
         """(cell, bin): what the profile and the bursts leave, averaged over both fields and the cell."""
@@ -155,17 +163,32 @@ class State:
         return np.clip(cells, 0, len(self.moments["mean"]) - 1)
 
 
-@njit(cache=True, nogil=True)
-def _quantile(z: Floats, survival: Floats, spread: Floats, mean: Singles, sd: Singles) -> Floats:
-    """Of survival × Φ(x), at the standard score z. The factors' distances from the median add in squares."""
-    result = np.empty(len(z))
-    for i in range(len(z)):
-        result[i] = survival[i] * 0.5 * math.erfc(-(mean[i] + sd[i] * z[i]) / math.sqrt(2))
+@njit(cache=True, nogil=True, error_model="numpy")
+def _quantile(
+    level: float, on: Floats, survival: Floats, spread: Floats, mean: Singles, sd: Singles
+) -> Floats:
+    """Of survival × Φ(x), or zero while off. The factors' distances from the median add in squares."""
+    result = np.zeros(len(on))
+    for i in range(len(on)):
+        rank = 1 - (1 - level) / max(on[i], 1e-12)
+        if rank <= 0 and on[i] < 1:
+            continue
+        score = _read(_SCORES, math.sqrt(math.sqrt(2 * max(min(rank, 1 - rank), 0))))
+        z = score if rank < 0.5 else -score
+        result[i] = survival[i] * _read(_NORMAL, (mean[i] + sd[i] * z) * (0.5 / _REACH) + 0.5)
         if spread[i] > 0:
-            middle = 0.5 * math.erfc(-mean[i] / math.sqrt(2))
-            reach = math.sqrt((result[i] - survival[i] * middle) ** 2 + (z[i] * spread[i] * middle) ** 2)
-            result[i] = min(max(survival[i] * middle + math.copysign(reach, z[i]), 0), 1)
+            middle = _read(_NORMAL, mean[i] * (0.5 / _REACH) + 0.5)
+            reach = math.sqrt((result[i] - survival[i] * middle) ** 2 + (z * spread[i] * middle) ** 2)
+            result[i] = min(max(survival[i] * middle + math.copysign(reach, z), 0), 1)
     return result
+
+
+@njit(cache=True, nogil=True, forceinline=True)
+def _read(table: Floats, place: float) -> float:
+    """Interpolate a table whose entries are evenly spaced from 0 to 1."""
+    place = min(max(0.0, place), 1.0) * (len(table) - 1)
+    k = min(int(place), len(table) - 2)
+    return table[k] + (place - k) * (table[k + 1] - table[k])
 
 
 @njit(cache=True, nogil=True)

@@ -103,7 +103,7 @@ class Chances:
                     np.copyto(column, part, where=known)
             if self._calibration is not None:
                 for index, fainter, weight in _fainter(state, flags, stars.mag):
-                    change = np.array(state.summary(fainter, observing=observing[index])) - values[:3, index]
+                    change = np.array(state.summary(fainter)) - values[:3, index]
                     values[:3, index] += weight * (change[0] < 0) * change
                 share = self._calibration.share(stars.mag, stars.density).T.astype(np.float32, order="C")
                 multiply_intervals(

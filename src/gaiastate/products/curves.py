@@ -1,6 +1,6 @@
 """The efficiency that exports hold: the paper's, a share of all crossings of the focal plane.
 
-It is the fitted curve times the mean of the focal-plane profile, dead strips and crowding included. With a
+It is the fitted curve times what the focal-plane profile and the bursts leave, dead strips included. With a
 calibration it is that of ordinary stars at the middle of each magnitude bin, wherever the fields then point.
 """
 
@@ -14,10 +14,7 @@ from gaiastate.data_prep.magnitude_bins import BIN_EDGES, N_BINS
 from gaiastate.fits.catalogue.calibration import Calibration
 from gaiastate.fits.state import State
 from gaiastate.models.catalogue.sky import DENSITY_KNOTS, hats, source_density
-from gaiastate.models.flags import Flags, site_index
-from gaiastate.models.focal_plane.crowding import crowding_class
 from gaiastate.products.chances import FAINTER, base_bin, multiply_intervals
-from gaiastate.spacecraft.focal_plane import FIELD_HALF_WIDTH, MEASURED
 from gaiastate.spacecraft.pointing import commanded
 
 _MIDDLES = (BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2
@@ -33,7 +30,7 @@ class Curves:
 
     def __init__(self, state: State, calibration: Calibration | None, cells: np.ndarray) -> None:
         self._state, self._calibration, self._cells = state, calibration, cells
-        self._survival = mean_survival(state, cells)
+        self._survival = state.mean_survival(cells)
         self._curve_draws = lru_cache(1 + len(FAINTER))(state.curve_draws)
         self._base = np.arange(N_BINS)
         if calibration is not None:
@@ -86,28 +83,11 @@ class Curves:
         ).T
 
 
-def mean_survival(state: State, cells: np.ndarray) -> np.ndarray:
-    """(cell, bin), the profile averaged across both fields, and its crowding factor through each cell."""
-    crowding, uncrowded = state.profile.crowding, state.profile._replace(crowding=np.ones((1, N_BINS)))
-    factor = np.mean([crowding[crowding_class(t)] for t in _moments(state, cells)], axis=0)
-    across = np.linspace(-FIELD_HALF_WIDTH, FIELD_HALF_WIDTH, 10_001)
-    fov = np.repeat([0, 1], len(across))
-    row, offset = MEASURED.locate(fov, MEASURED.centre(fov) + np.tile(across, 2))
-    zero, no = np.zeros(len(fov), dtype=np.int8), np.zeros(len(fov), dtype=bool)
-    flags = Flags(zero.astype(float), zero, no, fov, site_index(fov, row), offset, zero * np.float32(0), no)
-    return factor * np.array(
-        [uncrowded.survival(flags._replace(mag_bin=zero + b)).mean() for b in range(N_BINS)]
-    )
-
-
-def _moments(state: State, cells: np.ndarray) -> np.ndarray:
-    return state.cell_times[cells] + state.cell_days * (np.arange(10)[:, None] - 4.5) / 10
-
-
 def _densities_seen(state: State, cells: np.ndarray) -> np.ndarray:
     """(cell, `_DENSITIES`), the share of each cell for which the two fields look at each density."""
     law, seen = commanded(), np.zeros((len(cells), len(_DENSITIES)))
-    for t in np.clip(_moments(state, cells), law.start, law.end):
+    moments = state.cell_times[cells] + state.cell_days * np.linspace(-0.45, 0.45, 10)[:, None]
+    for t in np.clip(moments, law.start, law.end):
         for fov in (0, 1):
             x, y, z = law.direction(t, fov, 0.0).T
             seen += hats(source_density(np.degrees(np.arctan2(y, x)), np.degrees(np.arcsin(z))), _DENSITIES)

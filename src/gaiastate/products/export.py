@@ -16,6 +16,7 @@ from gaiastate.fits.catalogue.calibration import Calibration
 from gaiastate.fits.state import State
 from gaiastate.models.flags import N_ROWS
 from gaiastate.models.gaps.scopes import SCOPES
+from gaiastate.products.chances import base_bin
 from gaiastate.products.columns import describe_column, labelled_table
 from gaiastate.products.curves import Curves
 from gaiastate.products.provenance import (
@@ -89,8 +90,10 @@ def export(
     cells = np.flatnonzero((times + half > span[0]) & (times - half <= span[1]))
     if not span[0] <= span[1]:
         raise InputError(f"{path}: the fit covers only t = {state.start:.2f} to {state.end:.2f} days")
-    if not Curves(state, applied, cells[:1]).bins:
-        raise InputError(f"{path}: the fit had too few transits to constrain any magnitude bin")
+    if not state.constrained[slice(None) if applied is None else base_bin(BIN_EDGES[1:])].any():
+        raise InputError(
+            f"{path}: the fit had too few transits to constrain any magnitude bin that is needed"
+        )
     meta = (
         product_record()
         | fit_record(state, run)
