@@ -16,6 +16,7 @@ from gaiastate.diagnostics.report import report
 from gaiastate.errors import InputError
 from gaiastate.fits.attitude.fit import can_fit_attitude, fit_attitude
 from gaiastate.fits.fit import fit
+from gaiastate.fits.posterior.precompile import compiling_ahead
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.models.options import DEFAULT_MODEL, model_options
 from gaiastate.progress import say
@@ -55,21 +56,22 @@ def run(
     model_options(model)
     folder = RunFolder(output)
     with folder.locked(create=True):
-        prepared = prepare(
-            files, output, sources=sources, release=release, pointing=pointing, overwrite=overwrite
-        )
-        results: dict[str, Any] = {"prepare": prepared, "attitude": None}
-        if attitude and pointing is None and _attitude_fits_in(folder, overwrite):
-            try:
-                results["attitude"] = fit_attitude(folder, seed=seed, overwrite=overwrite)
-            except InputError as error:
-                if error.__cause__ is not None or attitude_stages(folder):
-                    raise  # the disk, the cluster or the folder is at fault, not the data
-                say(f"Keeping the commanded law: {error}")
-            else:
-                flags = prepare_flags(folder, None, overwrite)
-                results["prepare"] = folder.stages()["detections"]["result"] | flags
-        results["baseline"] = fit(output, method="ml", count_rejected=count_rejected, overwrite=overwrite)
+        with compiling_ahead(model):
+            prepared = prepare(
+                files, output, sources=sources, release=release, pointing=pointing, overwrite=overwrite
+            )
+            results: dict[str, Any] = {"prepare": prepared, "attitude": None}
+            if attitude and pointing is None and _attitude_fits_in(folder, overwrite):
+                try:
+                    results["attitude"] = fit_attitude(folder, seed=seed, overwrite=overwrite)
+                except InputError as error:
+                    if error.__cause__ is not None or attitude_stages(folder):
+                        raise  # the disk, the cluster or the folder is at fault, not the data
+                    say(f"Keeping the commanded law: {error}")
+                else:
+                    flags = prepare_flags(folder, None, overwrite)
+                    results["prepare"] = folder.stages()["detections"]["result"] | flags
+            results["baseline"] = fit(output, method="ml", count_rejected=count_rejected, overwrite=overwrite)
         results["posterior"] = fit(
             output, model=model, seed=seed, draws=draws, count_rejected=count_rejected, overwrite=overwrite
         )
@@ -92,7 +94,7 @@ def _attitude_fits_in(folder: RunFolder, overwrite: bool) -> bool:
 def demo(output: str | Path, seed: int = 0, overwrite: bool = False) -> tuple[dict[str, Any], pd.DataFrame]:
     """Simulate a small survey in `output`/simulation and `run` it; also return `score_gaps` of the result."""
     output = Path(output)
-    with RunFolder(output).locked(create=True):
+    with RunFolder(output).locked(create=True), compiling_ahead(DEFAULT_MODEL):
         survey = simulate(
             output / "simulation",
             stars=DEMO_STARS,

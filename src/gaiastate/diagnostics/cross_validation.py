@@ -33,7 +33,7 @@ _CALIBRATION_EDGES = np.array(
 )
 
 
-_TUNE, _SWEEPS = 60, 200
+_DRAWS = 100
 
 
 class _Task(NamedTuple):
@@ -55,8 +55,9 @@ def _predict(task: _Task) -> NDArray[np.float64]:
     if task.problem is None:
         state = baseline_state(task.fitted, fit_point_estimate(task.fitted))
     else:
-        sampler = Sampler(task.problem, task.seed, chains=1, tune=_TUNE)
-        sampler.advance(_SWEEPS, thinning=2)
+        thinning = 2 if task.problem.survey.options.exact else 1  # cheaper sweeps, which mix more slowly
+        sampler = Sampler(task.problem, task.seed, chains=1, tune=30 * thinning)
+        sampler.advance(_DRAWS * thinning, thinning)
         state = posterior_state(sampler)
     unseen = task.unseen._replace(cleaned=task.unseen.cleaned & state.tells_samples_apart)
     return np.clip(state.probability(unseen), _FLOOR, 1 - _FLOOR)

@@ -9,6 +9,7 @@ from gaiastate.fits.gap_table import gap_table
 from gaiastate.fits.posterior.chain import Problem
 from gaiastate.fits.posterior.convergence import check_convergence
 from gaiastate.fits.posterior.densities import Densities
+from gaiastate.fits.posterior.forks import chain_mapper
 from gaiastate.fits.posterior.results import named_draws, posterior_state
 from gaiastate.fits.posterior.sample import run_sampler
 from gaiastate.fits.posterior.sampling import Sampler
@@ -34,8 +35,11 @@ def sample(flags):
     densities = Densities(model)
 
     def sample(flags, draws=50, seed=0, chains=1):
-        with share(Problem(arrange(flags, HIERARCHICAL), densities)) as problem:
-            sampler = Sampler(problem, seed, chains, tune=200 if draws > 100 else 40)
+        with (
+            share(Problem(arrange(flags, HIERARCHICAL), densities)) as problem,
+            chain_mapper(chains) as mapper,
+        ):
+            sampler = Sampler(problem, seed, chains, tune=200 if draws > 100 else 40, mapper=mapper)
             convergence = run_sampler(sampler, draws) if chains > 1 else sampler.advance(draws, thinning=2)
         values = named_draws(model, densities, sampler.vectors())
         return {name: values[name] for name in densities.names}, posterior_state(sampler), convergence

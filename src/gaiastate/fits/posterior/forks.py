@@ -9,30 +9,36 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from typing import Any
 
 from gaiastate.errors import InputError
 from gaiastate.parallel import core_count, map_tasks, on_cluster
 
 
-def map_chains[T, R](function: Callable[[T], R], items: list[T]) -> Iterator[R]:
-    """`map_tasks`, but in forked processes where that is safe. They inherit what is shared or compiled."""
-    workers = min(core_count(), len(items))
-    alone = (
-        threading.current_thread() is threading.main_thread() and not multiprocessing.current_process().daemon
-    )
-    if len(items) == 1:
-        yield function(items[0])
-    elif on_cluster() or workers == 1 or sys.platform != "linux" or not alone:
-        yield from map_tasks(function, items)
-    else:
-        context = multiprocessing.get_context("fork")
-        with ProcessPoolExecutor(workers, context, initializer=_die_with_parent) as pool:
-            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of idle threads
-                results = pool.map(function, items)
-            try:
-                yield from results
-            except BrokenProcessPool as error:
-                raise InputError("a chain's process died, perhaps for lack of memory") from error
+@contextmanager
+def chain_mapper(chains: int) -> Iterator[Callable[..., Iterator[Any]]]:
+    """Yield `map_tasks`, or where that is safe a map over forked processes, which inherit what is shared."""
+    workers = min(core_count(), chains)
+    is_main = threading.current_thread() is threading.main_thread()
+    if (
+        on_cluster()
+        or workers == 1
+        or sys.platform != "linux"
+        or not is_main
+        or multiprocessing.current_process().daemon
+    ):
+        yield map_tasks
+        return
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _die_with_parent) as pool:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of our idle threads
+            pool.submit(int)  # forks them all
+        try:
+            yield pool.map
+        except BrokenProcessPool as error:
+            raise InputError("a chain's process died, perhaps for lack of memory") from error
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _die_with_parent() -> None:

@@ -12,6 +12,7 @@ from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.fits.posterior.chain import Problem
 from gaiastate.fits.posterior.convergence import Convergence, check_convergence
 from gaiastate.fits.posterior.densities import Densities, survey_of
+from gaiastate.fits.posterior.forks import chain_mapper
 from gaiastate.fits.posterior.results import named_draws, posterior_state
 from gaiastate.fits.posterior.sampling import Sampler
 from gaiastate.fits.posterior.steps import TUNE
@@ -47,13 +48,9 @@ def sample_posterior(
         densities = Densities(model)
     if densities.hidden:
         raise InputError("sample_posterior keeps the curves itself; build the model without explicit=True")
-    with share(Problem(survey, densities)) as problem:
-        sampler = Sampler(
-            problem,
-            seed,
-            chains,
-            tune=min(TUNE if survey.options.exact else TUNE // 2, max(draws or TUNE, SEGMENT)),
-        )
+    tune = min(TUNE if survey.options.exact else TUNE // 2, max(draws or TUNE, SEGMENT))
+    with share(Problem(survey, densities)) as problem, chain_mapper(chains) as mapper:
+        sampler = Sampler(problem, seed, chains, tune, mapper)
         convergence = run_sampler(sampler, draws)
     if convergence.problems:
         message = "the posterior has NOT CONVERGED: " + "; ".join(convergence.problems)

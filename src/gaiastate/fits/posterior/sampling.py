@@ -1,6 +1,7 @@
 """Run the steps for several chains, and keep what the results need of the hidden state."""
 
 import copy
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +13,6 @@ from threadpoolctl import threadpool_limits
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.fits.posterior.chain import Chain, Problem
-from gaiastate.fits.posterior.forks import map_chains
 from gaiastate.fits.posterior.steps import TUNE, sweep
 from gaiastate.fits.state_file import X_STEP
 from gaiastate.models.latent import Latent
@@ -32,9 +32,17 @@ class Segment(NamedTuple):
 
 
 class Sampler:
-    """Several chains, and their draws so far. Give several a shared problem, so that no task copies it."""
+    """Several chains, and their draws so far. With a parallel `mapper`, the problem should be shared."""
 
-    def __init__(self, problem: Problem | Shared[Problem], seed: int, chains: int, tune: int = TUNE) -> None:
+    def __init__(
+        self,
+        problem: Problem | Shared[Problem],
+        seed: int,
+        chains: int,
+        tune: int = TUNE,
+        mapper: Callable[..., Iterator[Any]] = map,
+    ) -> None:
+        self._mapper = mapper
         self._handle, self.problem = problem, _opened(problem)
         survey, densities = self.problem
         start, streams = densities.vector(densities.start), np.random.default_rng(seed).spawn(chains)
@@ -45,7 +53,7 @@ class Sampler:
     def advance(self, sweeps: int, thinning: int) -> None:
         """Finish any tuning, then keep more sweeps of each chain and the hidden state of 1 in `thinning`."""
         task = partial(_advance, self._handle, sweeps, thinning)
-        for index, (walker, segment, sums) in enumerate(map_chains(task, list(self._walkers))):
+        for index, (walker, segment, sums) in enumerate(self._mapper(task, list(self._walkers))):
             self._walkers[index] = walker
             self.segments[index].append(segment)
             self._sums += sums[..., :N_BINS]
