@@ -10,7 +10,7 @@ import xarray as xr
 
 from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.fits.posterior.chain import Problem
-from gaiastate.fits.posterior.convergence import Convergence, check_convergence
+from gaiastate.fits.posterior.convergence import MOST_RHAT, Convergence, check_convergence
 from gaiastate.fits.posterior.densities import Densities, survey_of
 from gaiastate.fits.posterior.forks import chain_mapper
 from gaiastate.fits.posterior.results import named_draws, posterior_state
@@ -76,12 +76,12 @@ def run_sampler(sampler: Sampler, draws: int | None = None) -> Convergence:
         with progress_bar(f"{'Confirming with' if passed else 'Sampling to'} {target} draws a chain"):
             sampler.advance(target - sampler.draws, thinning=max(2, target // 30))
         convergence = _check(sampler)
-        if draws or (passed and convergence.mixed()) or target >= MOST_DRAWS:
+        if draws or (passed and convergence.mixed()) or (target >= MOST_DRAWS and not convergence.mixed()):
             return convergence
         if not (passed := convergence.mixed()):
             say(f"Drawing more: {convergence.problems[0]}")
-        shortfall = (convergence.max_rhat - 1) / 0.01
-        target = min(int(target * (1 + CONFIRMATION if passed else np.clip(shortfall, 1.2, 2))), MOST_DRAWS)
+        growth = np.clip((convergence.max_rhat - 1) / (MOST_RHAT - 1), 1.2, 1.6)
+        target = int(target * (1 + CONFIRMATION)) if passed else min(int(target * growth), MOST_DRAWS)
 
 
 def _check(sampler: Sampler) -> Convergence:
