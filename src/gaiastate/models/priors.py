@@ -39,7 +39,9 @@ _TIME_SCALES = {
     "brief_": (LogNormal(6.0, 0.7), LogNormal(0.002, 0)),
     "row_": (LogNormal(60.0, 0.7), LogNormal(0.06, 0.4)),
     "burst_": (LogNormal(50.0, 0.7), LogNormal(0.02, 0)),
-    "cleaned_": (LogNormal(50.0, 1.0), LogNormal(0.5, 0.7)),
+    # A short cleaned period can also be read as gaps or as cleaned rows, and chains seldom change their
+    # reading, so the number of these periods cannot be estimated.
+    "cleaned_": (LogNormal(45.0, 0), LogNormal(1.0, 0)),
     "cleaned_row_": (LogNormal(3.0, 0.7), LogNormal(0.015, 0.4)),
 }
 

@@ -22,6 +22,7 @@ from gaiastate.progress import progress_bar, say
 
 SEGMENT, LEAST_DRAWS, MOST_DRAWS = 50, 300, 8000  # per chain
 CONFIRMATION = 0.2  # a pass must hold again after this share of further draws
+_UNSETTLED = 1.1  # R-hat
 SUMMARIES = ("gap_days", "efficiency_mean", "efficiency_sd")
 
 
@@ -80,6 +81,8 @@ def run_sampler(sampler: Sampler, draws: int | None = None) -> Convergence:
             return convergence
         if not (passed := convergence.mixed()):
             say(f"Drawing more: {convergence.problems[0]}")
+        if target == LEAST_DRAWS and convergence.max_rhat > _UNSETTLED:
+            sampler.forget()  # the chains had not yet left their starts behind
         growth = np.clip((convergence.max_rhat - 1) / (MOST_RHAT - 1), 1.2, 1.6)
         target = int(target * (1 + CONFIRMATION)) if passed else min(int(target * growth), MOST_DRAWS)
 

@@ -47,8 +47,12 @@ class Sampler:
         survey, densities = self.problem
         start, streams = densities.vector(densities.start), np.random.default_rng(seed).spawn(chains)
         self._walkers = [(Chain(Latent(survey), rng, tune), start) for rng in streams]
-        self.segments: list[list[Segment]] = [[] for _ in streams]
-        self._sums, self.draws = np.zeros((4, len(survey.hits), N_BINS)), 0
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the draws so far. The chains stay where they are."""
+        self.segments: list[list[Segment]] = [[] for _ in self._walkers]
+        self._sums, self.draws = np.zeros((4, len(self.problem.survey.hits), N_BINS)), 0
 
     def advance(self, sweeps: int, thinning: int) -> None:
         """Finish any tuning, then keep more sweeps of each chain and the hidden state of 1 in `thinning`."""
