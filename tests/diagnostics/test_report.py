@@ -208,7 +208,9 @@ def test_refuses_a_folder_in_use_or_no_run(run, tmp_path):
 
 def test_a_large_run_is_checked_in_whole_revolutions(run):
     every = read_flags(RunFolder(run), count_rejected=False)
-    some, step = checked_flags(RunFolder(run), count_rejected=False, most=len(every.t) // 4 + 1)
+    some, step = checked_flags(
+        RunFolder(run), count_rejected=False, most=len(pd.read_parquet(run / "flags.parquet")) // 4 + 1
+    )
     revolution = t_to_rev(every.t).astype(int)
     kept = every.select(revolution % 4 == int(t_to_rev(some.t[0])) % 4)
     assert step == 4

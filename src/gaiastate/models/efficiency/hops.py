@@ -2,7 +2,7 @@
 
 Given either, the other is all but impossible, so drawing each in turn would keep the first reading.
 Here the run's burst states are summed out, and x around it is proposed from a mixture of Laplace
-approximations that charge the efficiency with none of the run, with all of it, or with its whole cells.
+approximations that charge the efficiency with none of the run, all of it, its whole cells, or a part.
 """
 
 import math
@@ -20,7 +20,7 @@ type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
 
 SHORTEST, _SURE = 3, 12  # misses; a run is tried the more often the nearer it is to the second
-_MARGIN, _MOST_CELLS, _READINGS, _NEWTON_STEPS = 4, 40, 3, 8
+_MARGIN, _MOST_CELLS, _READINGS, _NEWTON_STEPS, _MOST_TRIES = 3, 40, 4, 8, 20
 
 
 class Bursts(NamedTuple):
@@ -51,6 +51,7 @@ def hop(
         ou: (bin, 3): the mean of x, the share of its excess that a cell keeps, and the variance it adds.
     """
     runs, misses, off, slot, survival, silenced, chance = bursts
+    fewest = SHORTEST if rng.random() < 0.5 else _SURE  # or short runs would crowd out their long neighbours
     moved, free_from = np.zeros(len(tried), dtype=np.bool_), 0
     for index in range(len(tried)):
         first, end, open_misses = runs.bounds[tried[index]], runs.bounds[tried[index] + 1], 0
@@ -62,7 +63,7 @@ def hop(
         low, high = max(low - _MARGIN, 0), min(high + _MARGIN + 1, len(x))
         for i in range(first, end if high - low <= _MOST_CELLS else first, 1 + (end - first) // 64):
             open_misses += silenced[misses[i]] == off[i] and survival[misses[i]] > 0.5
-        if open_misses < SHORTEST or rng.random() > 0.5 * min(open_misses / _SURE, 1.0) ** 2:
+        if open_misses < fewest or rng.random() > 0.7 * min(open_misses / _SURE, 1.0) ** 2:
             continue
         left, right = first, end  # the bin's misses in those cells
         while left > 0 and slot[misses[left - 1]] % WIDTH == b and slot[misses[left - 1]] // WIDTH >= low:
@@ -82,26 +83,26 @@ def hop(
                 counts[0, cell - low] += not own
                 counts[1, cell - low] += 1
                 counts[2, cell - low] += not own or hits[cell, b] == 0
+                counts[3, cell - low] += 0.4 if own else 1
         # The prior of the excess over the mean: its precision's diagonal and off-diagonal, and its pull.
         mean, keep, variance = ou[b, 0], ou[b, 1], ou[b, 2]
-        diagonal, side, pull, paths = np.empty(n), -keep / variance, np.zeros(n), np.empty((2, n))
+        diagonal, side, pull, path = np.empty(n), -keep / variance, np.zeros(n), np.empty(n)
         for j in range(n):
             neighbours = (low + j > 0) + (low + j < len(x) - 1) * 1
             diagonal[j] = (1 + keep * keep * (neighbours - 1)) / variance
-            seen[j], paths[0, j] = hits[low + j, b], x[low + j, b] - mean
+            seen[j], path[j] = hits[low + j, b], x[low + j, b] - mean
         pull[0] -= side * (x[low - 1, b] - mean) if low > 0 else 0.0
         pull[n - 1] -= side * (x[high, b] - mean) if high < len(x) else 0.0
         modes, roots = np.zeros((_READINGS, n)), np.empty((_READINGS, n))
         for k in range(_READINGS):
             _laplace(diagonal, side, pull, mean, seen, counts[k], modes[k], roots[k])
-        k, later = int(rng.random() * _READINGS), 0.0
-        for j in range(n - 1, -1, -1):
-            later = (rng.standard_normal() - side / roots[k, j] * later) / roots[k, j]
-            paths[1, j] = modes[k, j] + later
-
-        gain, missed = 0.0, np.empty(n)
-        for which in range(2):
-            path, total = paths[which], 0.0
+        # A long run is the hardest to move, and gets the most tries. The first pass weighs the present x.
+        missed, taken, weight = np.empty(n), np.empty(n), 0.0
+        for attempt in range(2 + min(open_misses // 2, _MOST_TRIES) * (open_misses >= _SURE)):
+            k, later, total = int(rng.random() * _READINGS), 0.0, 0.0
+            for j in range(n - 1 if attempt else -1, -1, -1):
+                later = (rng.standard_normal() - side / roots[k, j] * later) / roots[k, j]
+                path[j] = modes[k, j] + later
             for j in range(n):
                 missed[j] = _tail(mean + path[j])
                 total += path[j] * (
@@ -121,11 +122,13 @@ def hop(
                 total += math.log(odds)
             flow = (observing * rates[0] - gap * rates[2]) * -math.expm1(-rates[1] * runs.after[end - 1])
             total += math.log(observing - flow) - _log_mixture(path, modes, roots, side)
-            gain = total - gain
-        if gain > math.log(rng.random()):
-            moved[index] = True
+            if not attempt or total - weight > math.log(rng.random()):
+                weight, moved[index] = total, attempt > 0
+                for j in range(n):
+                    taken[j] = path[j]
+        if moved[index]:
             for j in range(n):
-                x[low + j, b] = mean + paths[1, j]
+                x[low + j, b], missed[j] = mean + taken[j], _tail(mean + taken[j])
             for i in range(left, right):
                 at = misses[i]
                 chance[at] = 1 - survival[at] + survival[at] * missed[slot[at] // WIDTH - low]
