@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint validate bench install
+.PHONY: demo test lint docs validate bench install
 
 demo: $(READY)
 	$(BIN)/gaiastate demo
@@ -16,6 +16,10 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/python -m pdoc --docformat google --no-show-source --output-directory build/reference \
+		gaiastate gaiastate.distributions gaiastate.scanninglaw.times gaiastate.scanninglaw.asf
 
 validate bench: $(READY)
 	@failed=; for script in benchmarks/$@_*.py; do \

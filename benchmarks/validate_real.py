@@ -73,7 +73,7 @@ def describes_the_flags(run):
 
 
 def held_out(run, schemes, folds, most_loss=1.0):
-    tables = gaiastate.compare(run, models=["paper", "full"], held_out=schemes, folds=folds)
+    tables = gaiastate.compare(run, held_out=schemes, folds=folds)
     passed = [check("log-loss on held-out stars", tables["stars"].loc["full", "log_loss"], 0, most_loss)]
     for scheme, table in tables.items():
         print(table[["log_loss", "log_loss_on_ccd", "calibration_error"]].to_string())

@@ -43,9 +43,10 @@ def run(
     """Prepare the light curves, fit the baseline and the posterior, and write the report in `output`.
 
     Stages that are already finished with the same inputs and options are kept, so a second call resumes.
-    The other arguments are those of `prepare` and `fit`.
 
     Args:
+        files, sources, release, pointing: As for `prepare`.
+        model, seed, draws, count_rejected, overwrite: As for `fit`.
         attitude: Infer the attitude first and predict transits with it, where the data allow that and no
             `pointing` file is given.
 

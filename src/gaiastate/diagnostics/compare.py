@@ -35,6 +35,10 @@ def compare(
     """Cross-validate models on a prepared run, save the scores there, and return a table for each scheme.
 
     Args:
+        run: A run folder.
+        folds: Each model is refitted this many times for each scheme.
+        seed: The same seed gives the same result.
+        overwrite: Replace a finished comparison that had other options.
         models: Names of models; "baseline" is the paper's maximum likelihood.
         ladder: Instead of `models`, climb from `paper` to `full` one option at a time.
         held_out: "stars" scores the prediction of new stars, and "time" that of unseen revolutions.

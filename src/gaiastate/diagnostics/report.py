@@ -31,6 +31,9 @@ def report(run: str | Path) -> Path:
 
     The page, report.html, needs no other file. If the run has a fit, its main figure is also saved as
     gaps_and_efficiency.png. Both are rewritten on every call.
+
+    Args:
+        run: A run folder.
     """
     folder = RunFolder(run)
     with folder.locked(), progress_bar("Writing the report"), matplotlib.style.context("default"):

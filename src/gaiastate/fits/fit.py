@@ -69,11 +69,17 @@ def fit(
     """Fit a prepared run, write the fit and its gap list there, and return a summary.
 
     Args:
+        run: A run folder.
+        seed: The same seed gives the same result.
         model: "paper", "hierarchical" or "full" (the default). The baseline fits only "paper".
         method: "posterior", or "ml" for the paper's iterated maximum likelihood.
         draws: Per chain. By default, as many as convergence needs.
         count_rejected: Whether epochs that Gaia's pipeline rejected count as detections.
         overwrite: Replace a finished fit of this model that had other options.
+
+    Returns:
+        The names of the `file` and `gap_file`, the numbers of `gaps` and `gap_days`, and whether it
+        `converged`, with any `problems`.
     """
     if method not in ("posterior", "ml"):
         raise InputError(f"unknown method {method!r}; choose posterior or ml")

@@ -41,6 +41,7 @@ def calibrate(
     """Fit the catalogue model to rows of `gaia_source`, and write a file for `Predictor(calibration=...)`.
 
     Args:
+        seed: The same seed gives the same result.
         sources: A file, folder or table, or a list of them. Each is one sample: uncut, or with parallaxes.
         path: The netCDF file to write. It also holds the `posterior` and `sample_stats` that ArviZ reads.
         release: dr2 or dr3, whose rows these are.

@@ -63,6 +63,8 @@ def export(
     """Write a run's fit or attitude; with `run=None`, the shipped DR3 fit or inferred attitude.
 
     Args:
+        run: A run folder, or None.
+        path: The file to write.
         format: "ecsv" (efficiency with quantiles), "netcdf" (its joint draws), "scanninglaw" (the paper's
             HDF5 layout) or "pointing" (.csv, .csv.gz, .parquet, or .pkl for gaiaunlimited).
         model: Which of the run's fits. By default the best.

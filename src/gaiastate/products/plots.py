@@ -24,8 +24,12 @@ def sky_map(mag: float, nside: int = 64, *, catalogue: bool = False, **options: 
     """The transits and expected detections of a star of magnitude `mag` at the centre of each HEALPix pixel.
 
     Args:
+        nside: The map has 12 nside² pixels, in nested order.
         catalogue: Give the columns of `Predictor.catalogue` instead.
         options: Those of `Predictor`.
+
+    Returns:
+        An Astropy table with a row for each pixel.
     """
     from astropy_healpix import HEALPix
 
@@ -60,7 +64,15 @@ def sky_map(mag: float, nside: int = 64, *, catalogue: bool = False, **options: 
 
 
 def plot_sky(table: Table, column: str | None = None) -> "Figure":
-    """A Mollweide view of a column of a table from `sky_map`; by default `n_mean` or `p_published`."""
+    """A Mollweide view of a column of a table from `sky_map`; by default `n_mean` or `p_published`.
+
+    Args:
+        table: From `sky_map`.
+        column: The one to colour by.
+
+    Returns:
+        A Matplotlib figure.
+    """
     from astropy import units
     from astropy_healpix import HEALPix
     from matplotlib.figure import Figure
@@ -117,7 +129,14 @@ def _colours(column: str, values: np.ndarray) -> tuple[dict[str, Any], list[floa
 
 
 def plot_transits(transits: Table) -> "Figure":
-    """The probability and the scan angle of each of one star's transits."""
+    """The probability and the scan angle of each of one star's transits.
+
+    Args:
+        transits: From `predict`, for one star.
+
+    Returns:
+        A Matplotlib figure.
+    """
     from matplotlib.figure import Figure
 
     if len({*zip(*(transits[name].tolist() for name in ("source_id", "ra", "dec")), strict=True)}) != 1:

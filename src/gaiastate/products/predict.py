@@ -96,7 +96,11 @@ class Predictor:
         draws: bool = False,
         gaia_position: bool = False,
     ) -> Table:
-        """The table of `predict`."""
+        """The table of `predict`.
+
+        Args:
+            stars, dec, mag, draws, gaia_position: As for `predict`.
+        """
         return self._whole(*self._parts("transits", stars, dec, mag, draws, gaia_position=gaia_position))
 
     def counts(
@@ -105,6 +109,7 @@ class Predictor:
         """A row for each star: its number of detections, and the probability of `at_least` so many.
 
         Args:
+            stars, dec, mag: The stars and their G, as for `predict`.
             draws: Add `p_at_least_draw`, joint draws whose means over stars keep their shared errors.
         """
         return self._whole(*self._parts("counts", stars, dec, mag, draws, at_least))
@@ -113,12 +118,17 @@ class Predictor:
         """A row for each star: what its row of `gaia_source` should hold, and the chance that it has one.
 
         Args:
+            stars, dec, mag: The stars and their G, as for `predict`.
             draws: Add `p_published_draw` and `p_parallax_draw`, which are joint as in `counts`.
         """
         return self._whole(*self._parts("catalogue", stars, dec, mag, draws))
 
     def distribution(self, stars: Any, dec: Any = None, *, mag: Any = None) -> Table:
-        """A row for each star and number of detections n: P(N = n), and P(N >= n) with its interval."""
+        """A row for each star and number of detections n: P(N = n), and P(N >= n) with its interval.
+
+        Args:
+            stars, dec, mag: The stars and their G, as for `predict`.
+        """
         return self._whole(*self._parts("distribution", stars, dec, mag))
 
     def chunks(
@@ -132,7 +142,16 @@ class Predictor:
         at_least: int = 5,
         gaia_position: bool = False,
     ) -> Iterator[Table]:
-        """The table "transits", "counts", "distribution" or "catalogue", in pieces of whole stars."""
+        """The table "transits", "counts", "distribution" or "catalogue", in pieces of whole stars.
+
+        Args:
+            stars, dec, mag: The stars and their G, as for `predict`.
+            table: Which of those four.
+            draws, at_least, gaia_position: As for the method of the table's name.
+
+        Returns:
+            An iterator of Astropy tables, for `write_table`.
+        """
         parts, meta = self._parts(table, stars, dec, mag, draws, at_least, gaia_position)
         return (labelled_table(columns, meta) for columns in parts)
 

@@ -34,6 +34,9 @@ class asf:
         """The covariance of (ra cos dec, dec, parallax, pmra, pmdec), in mas and years.
 
         Its shape is (5, 5), then that of the stars. It is NaN beyond G = 21, where there is no such solution.
+
+        Args:
+            sources: A `Source` with G magnitudes.
         """
         mag, sphere = magnitudes(sources), sources.coord.icrs.spherical
         rows = self._predictor.catalogue(sphere.lon.deg, sphere.lat.deg, mag=mag)

@@ -17,7 +17,12 @@ class Photometry(NamedTuple):
 
 
 class Source:
-    """One or more stars. All arguments but the photometry are those of `SkyCoord`."""
+    """One or more stars. All arguments but the photometry are those of `SkyCoord`.
+
+    Args:
+        photometry: G magnitudes, as `{"gaia_g": 16.0}`.
+        photometry_error: Accepted, and of no effect.
+    """
 
     def __init__(
         self,

@@ -74,7 +74,11 @@ class Times:
         self._dead_times = DeadTimes(periods)
 
     def __call__(self, sources: Source | SkyCoord, *args: Any, **kwargs: Any) -> Any:
-        """`query`."""
+        """`query`.
+
+        Args:
+            sources: A `Source` or a `SkyCoord`.
+        """
         return self.query(sources, *args, **kwargs)
 
     def query(
@@ -92,6 +96,13 @@ class Times:
 
         For one star, a field's entry has the shape (1, transit), or (1,) for counts. For an array of stars
         it has their shape, and holds a sequence for each.
+
+        Args:
+            sources: A `Source` or a `SkyCoord`.
+            return_times, return_counts, return_fractions, return_angles, return_acoffset: Which to give.
+                Times are JD(TCB) − 2455197.5 at Gaia, angles are in degrees, and fractions are probabilities.
+            fov: 1 for the preceding field, 2 for the following one, or 12 for both.
+            progress: Accepted, and of no effect.
         """
         if fov not in (1, 2, 12):
             raise InputError(f"fov must be 1, 2 or 12, not {fov!r}")
@@ -127,18 +138,33 @@ class Times:
         return result
 
     def query_equ(self, ra: Any, dec: Any, d: Any = None, frame: str = "icrs", **kwargs: Any) -> Any:
-        """`query` at equatorial coordinates, in degrees unless they have units. The distance is not used."""
+        """`query` at equatorial coordinates, in degrees unless they have units. The distance is not used.
+
+        Args:
+            ra, dec, frame: As for `SkyCoord`.
+            d: The distance.
+        """
         return self.query(
             SkyCoord(units.Quantity(ra, "deg"), units.Quantity(dec, "deg"), frame=frame), **kwargs
         )
 
     def query_gal(self, l: Any, b: Any, d: Any = None, **kwargs: Any) -> Any:  # noqa: E741
-        """The same at Galactic coordinates."""
+        """The same at Galactic coordinates.
+
+        Args:
+            l, b: In degrees unless they have units.
+            d: The distance, which is not used.
+        """
         return self.query_equ(l, b, frame="galactic", **kwargs)
 
 
 class dr2_sl(Times):
-    """The class of the paper's listing, whose results come as a tuple."""
+    """The class of the paper's listing, whose results come as a tuple.
+
+    Args:
+        map_fname, version, sample, load_fractions, fractions: As for `Times`.
+        ephemeris, require_persistent, test: As for `Times`.
+    """
 
     def query(  # type: ignore[override]
         self,
@@ -148,13 +174,24 @@ class dr2_sl(Times):
         fov: int = 12,
         progress: bool | str = False,
     ) -> tuple[np.ndarray, ...]:
-        """The times in each field; then, if asked for, the counts in each and the fractions in each."""
+        """The times in each field; then, if asked for, the counts in each and the fractions in each.
+
+        Args:
+            sources: A `Source` or a `SkyCoord`.
+            return_counts, return_fractions: Whether to add those.
+            fov: 1 for the preceding field, 2 for the following one, or 12 for both.
+            progress: Accepted, and of no effect.
+        """
         result = super().query(sources, True, return_counts, return_fractions, fov=fov)
         return tuple(entry for entries in result.values() for entry in entries)
 
 
 def fetch(version: str = "cog3_2020", fname: str | None = None) -> None:
-    """Does nothing, since everything is installed already."""
+    """Does nothing, since everything is installed already.
+
+    Args:
+        version, fname: Accepted, and of no effect.
+    """
 
 
 def _ragged(values: np.ndarray, counts: np.ndarray, shape: tuple[int, ...], as_lists: bool) -> np.ndarray:

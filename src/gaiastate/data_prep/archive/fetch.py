@@ -77,6 +77,8 @@ def fetch(
     Without `ids`, `sample` or `catalogue`, it takes all the release's bulk files: 73 GB for DR3.
 
     Args:
+        directory: A new or empty folder, or one that this function wrote.
+        astrometry: Also get the stars' positions and motions.
         ids: Source ids, or a file or table of them.
         sample: Take only this many bulk files, spread over the sky.
         bulk_url, archive_url: Mirrors to use in place of ESA's file server and its query services.
@@ -84,6 +86,9 @@ def fetch(
         user, password: An archive account. The password is held in memory only; get it with `getpass`.
         names: Replacements for the archive's names, which for DR4 are not confirmed: `release`,
             `retrieval_type`, `data_structure`, `astrometry_table`, `photometry_table` or `bulk_folder`.
+
+    Returns:
+        The paths `light_curves` and `sources` and the `release`, to pass to `prepare`.
     """
     folder, release = Path(directory), get_release(release).name
     bulk_url, archive_url = (bulk_url or BULK_URL).rstrip("/"), (archive_url or ARCHIVE_URL).rstrip("/")

@@ -109,11 +109,18 @@ def simulate(
     same simulation is kept.
 
     Args:
+        directory: A new or empty folder.
+        stars: How many to make.
+        seed: The same seed gives the same result.
+        overwrite: Replace a simulation that had other options.
         release: Sets the span, the gaps and the layout: long for dr2, otherwise wide.
         days: Stop this long after the start of the mission, if that is before the release ends.
         catalogued: The fraction of stars in the source table.
         attitude_error: Scales the random departures from the commanded law; 1 is as for the real Gaia.
         file_format: parquet, or csv (gzipped).
+
+    Returns:
+        The paths `light_curves` and `sources`, the `release`, and the `truth`.
     """
     span, folder = get_release(release), Path(directory)
     for valid, rule in (

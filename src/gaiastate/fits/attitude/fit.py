@@ -65,6 +65,8 @@ def fit_attitude(
     A fit that has not converged is still saved, and warns with `ConvergenceWarning`.
 
     Args:
+        run: A run folder.
+        seed: The same seed gives the same result.
         model: "guided" estimates the departure from the commanded law; "paper" is the paper's free MEKF.
         method: "posterior" is hierarchical; "ml" is the paper's maximum likelihood, day by day.
         overwrite: Replace a finished fit that had another seed.
@@ -102,6 +104,7 @@ def build_attitude_model(
     Called inside `with another_model:`, it leaves that model alone.
 
     Args:
+        run: A run folder.
         model: "guided" or "paper", as in `fit_attitude`.
         priors: Replacements by variable name, such as `{"delta_c": pm.Normal.dist(-54, 2)}`. Each
             hyperparameter's name stands for its value on the typical day, in its own unit. `scatter` and
@@ -127,7 +130,15 @@ def build_attitude_model(
 def load_attitude(
     run: str | Path | RunFolder, model: str | None = None, method: str | None = None
 ) -> xr.DataTree:
-    """A finished attitude fit; by default the run's best."""
+    """A finished attitude fit; by default the run's best.
+
+    Args:
+        run: A run folder.
+        model, method: Which fit, as in `fit_attitude`.
+
+    Returns:
+        The DataTree of docs/attitude.md.
+    """
     folder = open_run(run)
     stage_name(model or "guided", method or "posterior")
     names = [name for name in attitude_stages(folder) if {model, method} - {None} <= set(name.split("-"))]
@@ -143,6 +154,7 @@ def attitude_at(
     """Run a finished fit's smoother at any times, for the attitude and the angular velocity there.
 
     Args:
+        run: A run folder.
         t: Times at Gaia, JD(TCB) − 2455197.5.
         model, method: Which of the run's fits to use. By default the best.
 
