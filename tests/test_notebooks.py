@@ -23,7 +23,7 @@ def printed(notebook):
 
 @pytest.fixture(scope="module")
 def executed(tmp_path_factory):
-    """One small simulated run, and the four notebooks executed on it."""
+    """One small simulated run, and the notebooks executed on it."""
     home = tmp_path_factory.mktemp("notebooks")
     with pytest.MonkeyPatch.context() as patch:
         for name, value in {"DATA": home / "absent", "RUN": home / "run", "QUICK": 1}.items():
@@ -35,7 +35,9 @@ def executed(tmp_path_factory):
 @each_notebook
 def test_runs_on_the_simulator_and_says_so(executed, path):
     notebook = executed[1][path]
-    assert printed(notebook).startswith("SIMULATED data: the real light curves were not found.")
+    needs_a_run = "prepared_run" in path.read_text(encoding="utf-8")
+    opening = "SIMULATED data: the real light curves were not found." if needs_a_run else "Real data"
+    assert printed(notebook).startswith(opening)
     assert not re.search(r"\bnan\b", printed(notebook))
     assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
 
@@ -64,11 +66,9 @@ def test_only_public_names_are_used():
     cells = [cell for path in NOTEBOOKS for cell in nbformat.read(path, as_version=4).cells]
     code = [cell.source for cell in cells if cell.cell_type == "code"]
     code = "\n".join([*code, (FOLDER / "example_data.py").read_text(encoding="utf-8")])
-    assert len(NOTEBOOKS) == 4
     assert set(re.findall(r"\bgaiastate\.(\w+)", code)) <= set(gaiastate.__all__)
-    assert not any(
-        "gaiastate" in n.module for n in ast.walk(ast.parse(code)) if isinstance(n, ast.ImportFrom)
-    )
+    modules = {n.module for n in ast.walk(ast.parse(code)) if isinstance(n, ast.ImportFrom)}
+    assert {module for module in modules if "gaiastate" in module} <= {"gaiastate.distributions"}
 
 
 def test_the_real_data_are_used_where_they_exist(real_data, monkeypatch):

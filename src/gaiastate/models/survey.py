@@ -11,8 +11,8 @@ from gaiastate.models.efficiency.hops import SHORTEST
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import Profile
 from gaiastate.models.focal_plane.profile_fit import fit_profile
-from gaiastate.models.gaps.scopes import BURSTS, Layer, active_layers, distinguish_samples
-from gaiastate.models.gaps.switch import Switch, arrange_layer
+from gaiastate.models.gaps.scopes import BURSTS, CLEANED, GAPS, Layer, active_layers, distinguish_samples
+from gaiastate.models.gaps.switch import Switch, arrange_layer, plainly_off
 from gaiastate.models.lanes import WIDTH
 from gaiastate.models.options import CELL_DAYS, ModelOptions
 from gaiastate.models.priors import time_scale_priors
@@ -90,9 +90,12 @@ def arrange(flags: Flags, options: ModelOptions, profile: Profile | None = None)
     exposure = np.bincount(misses.mag_bin, survival, N_BINS) + hits.sum(axis=0)[:N_BINS]
     chance = 1 - survival * ((hits.sum(axis=0)[:N_BINS] + 1) / (exposure + 2))[misses.mag_bin]
 
+    plain = plainly_off(flags)
+
     def switch(layer: Layer) -> Switch:
         q, r = time_scale_priors(layer.family, options)
-        return arrange_layer(layer, flags, chance, (q.median, r.median))
+        guess = chance if layer in (GAPS, CLEANED) else np.maximum(chance, plain)
+        return arrange_layer(layer, flags, guess, (q.median, r.median))
 
     return Survey(
         options=options,

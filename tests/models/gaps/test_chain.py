@@ -97,7 +97,7 @@ def test_any_short_chain_equals_every_path(scan, flags, q, r, continuous):
     data, rates = (np.cumsum(dt), detected, efficiency), switching_rates(q, r, continuous)
     paths, weight = every_path(*data, continuous, q, r)
     assert gap_log_likelihood(*data, rates) == pytest.approx(np.log(weight.sum()), abs=1e-7)
-    interpolation = 4e-8 * max(q / r, r / q) * len(flags)  # as docs/models.md states it
+    interpolation = 4e-8 * max(q / r, r / q) * len(flags)  # as docs/evidence.md states it
     assert scanned(scan, *data, rates) == pytest.approx(np.log(weight.sum()), abs=interpolation)
     np.testing.assert_allclose(smooth_gaps(*data, rates), weight @ paths / weight.sum(), atol=1e-7)
     assert weight[(paths == viterbi(*data, rates)).all(axis=1)] == pytest.approx(weight.max())

@@ -21,6 +21,7 @@ MOST_SCANNED, MOST_SUMMED, _LONGEST_SUMMED = 2048, 20_000, 31
 # Runs in doubt are redrawn in every sweep, up to a number of misses, and the rest take turns.
 _LEAST_ODDS, _MOST_ALWAYS, _FEW_MISSES = 1e-4, 40_000, 3000
 _PER_TURN, _MOST_TURNS, _MOST_GAP_TURNS = 3000, 16, 6
+_LIKELY = 3.0  # log-odds
 _UNINFORMATIVE = 0.5  # a run that is this likely without any outage, in -log, says next to nothing
 
 
@@ -46,6 +47,18 @@ class Switch(NamedTuple):
     layout: ScanLayout | None  # of the summed runs, for the gaps
     always: Batch  # the runs that every sweep redraws, the summed ones among them
     turns: list[Batch]  # the others
+
+
+def plainly_off(flags: Flags) -> Bools:
+    """Whether each miss lies in a run so long that it is a gap, or for cleaned stars a cleaned period."""
+    plain = np.zeros(len(flags.t), dtype=bool)
+    for scope in (slice(None), np.flatnonzero(flags.cleaned)):
+        missed = ~flags.detected[scope]
+        lengths = np.diff(np.flatnonzero(np.diff(missed, prepend=False, append=False)))[::2]
+        own = np.zeros(len(missed), dtype=bool)
+        own[missed] = np.repeat(lengths > 2 * _LONGEST_SUMMED, lengths)
+        plain[scope] |= own
+    return plain[~flags.detected]
 
 
 def arrange_layer(layer: Layer, flags: Flags, chance: Floats, typical: tuple[float, float]) -> Switch:
@@ -89,7 +102,11 @@ def _share_out(
     q, r = typical
     before, after = (np.clip(dt, 1e-9, r) for dt in (runs.before[starts], runs.after[runs.bounds[1:] - 1]))
     surprise = -np.add.reduceat(np.log(chance), starts)
-    certainty = np.abs(np.log(before * after / (q * r)) + surprise) + 20 * (surprise < _UNINFORMATIVE)
+    log_odds = np.log(before * after / (q * r)) + surprise
+    # A run that looks like a sure outage may yet be a dip in x, or another layer's. Only a plain gap is sure.
+    doubted = np.minimum(log_odds, _LIKELY + log_odds / 1000) if layer not in (GAPS, CLEANED) else log_odds
+    certainty = np.abs(np.where(lengths > _LONGEST_SUMMED, doubted, np.minimum(doubted, _LIKELY)))
+    certainty += 20 * (surprise < _UNINFORMATIVE)
     order = np.flatnonzero((certainty < -np.log(_LEAST_ODDS)) | (len(chance) <= _FEW_MISSES))
     order = order[np.argsort(certainty[order], kind="stable")]
     short = order[lengths[order] <= _LONGEST_SUMMED]
