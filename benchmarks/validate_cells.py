@@ -1,4 +1,4 @@
-"""The error of holding the efficiency constant in time cells, on the real data.
+"""The error of holding the efficiency constant in half-hour cells, as `hierarchical` does, on the real data.
 
 Each well-filled bin's hyperparameters are optimised with the default cells and with cells a sixth as long,
 outside the baseline's gaps. Shifts are in standard deviations from the likelihood's curvature.
@@ -12,21 +12,28 @@ import numpy as np
 from scipy.special import ndtr
 
 import gaiastate
+from benchmarks.checks import check
 from gaiastate.fits.run_flags import read_flags
-from gaiastate.models.efficiency.cells import filter_cells
+from gaiastate.models.efficiency.cells import Counts, filter_cells
 from gaiastate.models.gaps.recursion import switching_rates, viterbi
-from gaiastate.models.latent import Latent
-from gaiastate.models.options import MODELS
-from gaiastate.models.survey import CELL_DAYS, arrange
+from gaiastate.models.lanes import WIDTH
+from gaiastate.models.options import CELL_DAYS
 from gaiastate.storage.run_folder import RunFolder
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
 START, PULL = np.tile([1.2, -0.9, 0.0], (19, 1)), 0.1
 
 
+def counted(flags, cell_days):
+    cell = (flags.t / cell_days).astype(int)
+    table = np.zeros((2, cell[-1] - cell[0] + 1, WIDTH), dtype=np.float32)
+    np.add.at(table, (flags.detected.astype(int), cell - cell[0], flags.mag_bin), 1)
+    return Counts(hits=table[1], misses=table[0], cell_days=cell_days)
+
+
 def optimum(flags, cell_days):
     """Newton's method on all bins at once, with a weak pull to START; the parameters and their sds."""
-    counts, at = Latent(arrange(flags, MODELS["hierarchical"], cell_days)).counts, START.copy()
+    counts, at = counted(flags, cell_days), START.copy()
     for _ in range(100):
         gradient = filter_cells(counts, at).gradient
         bend = (
@@ -47,7 +54,7 @@ def well_filled(flags):
 
 
 def main():
-    worst = 0.0
+    worst = shift = 0.0
     for name, files in (("RR Lyrae", "dr3_rrlyrae/epochs_*"), ("quasars", "dr3_quasars/epochs.*")):
         with tempfile.TemporaryDirectory() as run:
             gaiastate.prepare(sorted(DATA.glob(files)), run)
@@ -58,12 +65,14 @@ def main():
         fine, _ = optimum(flags, CELL_DAYS / 6)
         for b in well_filled(flags):
             change = abs(ndtr(ours[b, 0]) - ndtr(fine[b, 0]))
-            worst = max(worst, change)
+            worst, shift = max(worst, change), max(shift, np.abs((ours - fine) / sd)[b].max())
             print(
                 f"{name} bin {b:2d}: l = {np.exp(ours[b, 2]):.3f} d against {np.exp(fine[b, 2]):.3f}; mean "
                 f"efficiency off by {change:.5f}; η, log ε, log l by {((ours - fine) / sd)[b].round(2)} sd"
             )
-    return worst < 0.005
+    return all(
+        [check("worst mean efficiency", worst, 0, 0.005), check("worst parameter, sd", shift, 0, 0.25)]
+    )
 
 
 if __name__ == "__main__":

@@ -174,4 +174,4 @@ def _merged(old: Filtered, new: Filtered, taken: NDArray[np.bool_]) -> Filtered:
     """The new result in the lanes `taken`, and the old in the others."""
     own = taken[:N_BINS]
     masks: tuple[Any, ...] = own, own[:, None], taken, taken
-    return Filtered._make(map(np.where, masks, new, old))
+    return Filtered._make(np.where(*each) for each in zip(masks, new, old, strict=True))
