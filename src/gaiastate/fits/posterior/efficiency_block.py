@@ -173,5 +173,5 @@ class _Block:
 def _merged(old: Filtered, new: Filtered, taken: NDArray[np.bool_]) -> Filtered:
     """The new result in the lanes `taken`, and the old in the others."""
     own = taken[:N_BINS]
-    masks: tuple[Any, ...] = own, own[:, None], taken, taken
-    return Filtered._make(np.where(*each) for each in zip(masks, new, old, strict=True))
+    parts: Any = zip((own, own[:, None], taken, taken), new, old, strict=True)
+    return Filtered._make(np.where(*each) for each in parts)
