@@ -18,8 +18,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 docs: $(READY)
-	$(BIN)/python -m pdoc --docformat google --no-show-source --output-directory build/reference \
-		gaiastate gaiastate.distributions gaiastate.scanninglaw.times gaiastate.scanninglaw.asf
+	$(BIN)/python scripts/build_reference.py
 
 validate bench: $(READY)
 	@failed=; for script in benchmarks/$@_*.py; do \
