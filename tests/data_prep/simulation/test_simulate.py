@@ -23,15 +23,16 @@ def survey(tmp_path_factory):
     return made, pd.read_parquet(folder / "run" / "flags.parquet")
 
 
-def test_flags_follow_the_stated_probabilities(survey):
+@pytest.mark.parametrize(("column", "inside"), [("mag_bin", "5 < mag <= 21"), ("mean_bin", "mean_bin >= 0")])
+def test_flags_follow_the_stated_probabilities(survey, column, inside):
     made, flags = survey
     truth = made.truth
     in_gap = truth.in_gap(flags["t_gaia"] - 1e-5) & truth.in_gap(flags["t_gaia"] + 1e-5)
     assert in_gap.sum() > 5000 and not flags["detected"][in_gap].any()
     assert flags["detected"][flags["row_offset"].abs() > 177].mean() < 0.05
-    flags = flags[~in_gap & (flags["row_offset"].abs() < 160)]
-    p = truth.efficiency_at(flags["t_gaia"], flags["mag_bin"])
-    for groups in (flags["mag_bin"], (p * 5).astype(int)):
+    flags = flags[~in_gap & (flags["row_offset"].abs() < 160)].query(inside)
+    p = truth.efficiency_at(flags["t_gaia"], flags[column])
+    for groups in (flags[column], (p * 5).astype(int)):
         sums = pd.DataFrame({"excess": flags["detected"] - p, "variance": p * (1 - p)}).groupby(groups).sum()
         assert (sums["excess"].abs() < 4 * np.sqrt(sums["variance"])).all()
 
