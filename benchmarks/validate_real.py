@@ -113,7 +113,7 @@ def _pm_sample(run):
 
     with gaiastate.build_model(run) as model:
         draws = pm.sample()["posterior"]
-    return {v.name: draws[v.name].to_numpy().reshape(-1, *v.type.shape) for v in model.free_RVs}
+    return {v.name: np.concatenate(draws[v.name].to_numpy()) for v in model.free_RVs}
 
 
 def quasars(run):
