@@ -111,3 +111,12 @@ def test_samplers_see_standard_normal_innovations():
 def test_bad_arguments_are_refused(make, message):
     with pm.Model(), pytest.raises(InputError, match=message):
         make()
+
+
+def test_a_single_curve_named_by_a_dimension_is_sampled():
+    with pm.Model(coords={"bin": [0], "t": range(3)}):
+        sd, timescale = (pm.LogNormal(name, 0, 0.01, dims="bin") for name in ("sd", "timescale"))
+        ProbitOU("x", [0.0, 1.0, 3.0], 0.0, sd, timescale, dims=("bin", "t"))
+        x = pm.sample(4000, tune=300, chains=1, random_seed=0, progressbar=False)["posterior"]["x"]
+    expected = np.exp(-np.abs(np.subtract.outer([0, 1, 3], [0, 1, 3])))
+    np.testing.assert_allclose(np.cov(x.values[0, :, 0].T), expected, atol=0.12)

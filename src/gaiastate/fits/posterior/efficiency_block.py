@@ -3,7 +3,7 @@
 Hamiltonian paths on a surrogate of the filter's likelihood propose, and a Metropolis step accepts (delayed
 acceptance, Christen & Fox 2005). The surrogate follows the counts but never the present hyperparameters.
 Where the filter's error is corrected, it adds up over the bins, so those where it is largest
- are proposed and accepted alone.
+are proposed and accepted alone.
 """
 
 import math

@@ -35,14 +35,17 @@ def innovations(x: Any, *parameters: Any) -> Any:
 
 def _path(z: Any, *parameters: Any) -> Any:
     mean, keep, fresh = _dynamics(*parameters)
-    keep, kick = (pt.moveaxis(part, -1, 0) for part in pt.broadcast_arrays(keep, fresh * z))
+    keep, kick = pt.broadcast_arrays(keep, fresh * z)
+    # A spare curve of zeros: a scan fails if its width later turns out to be 1.
+    rows = (part.reshape((-1, kick.shape[-1])) for part in (keep, kick))
+    keeps, kicks = (pt.concatenate([part, pt.zeros((1, kick.shape[-1]))]).T for part in rows)
     excess = pytensor.scan(
         lambda keep, kick, before: keep * before + kick,
-        sequences=[keep, kick],
-        outputs_info=pt.zeros_like(kick[0]),
+        sequences=[keeps, kicks],
+        outputs_info=pt.zeros_like(kicks[0]),
         return_updates=False,
     )
-    return pt.specify_shape(mean + pt.moveaxis(excess, 0, -1), z.type.shape)
+    return pt.specify_shape(mean + excess.T[:-1].reshape(kick.shape), z.type.shape)
 
 
 class Innovations(Transform):
