@@ -1,5 +1,7 @@
 """One Markov chain's hidden state: which chains are off at each miss, and the efficiency curves."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
@@ -13,11 +15,14 @@ from gaiastate.models.gaps.recursion import Rates
 from gaiastate.models.gaps.runs import MissRuns, draw_states, exchanged_misses
 from gaiastate.models.gaps.scopes import BURSTS, GAPS, LONGER, Layer
 from gaiastate.models.gaps.switch import Batch
+from gaiastate.models.lanes import WIDTH
 from gaiastate.models.survey import Survey
 
 type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
 type Bools = NDArray[np.bool_]
+
+_MOST_HOPS = 1500  # runs offered one in a sweep, on average
 
 
 class Latent:
@@ -60,9 +65,24 @@ class Latent:
         for each in (layer, LONGER[layer]):
             self._flip(survey, each, changed)
 
-    def hop(self, survey: Survey, processes: Floats, rates: Rates, rng: np.random.Generator) -> None:
-        """Let bursts and dips in x change places."""
-        switch, tried = survey.switches[BURSTS], survey.long_runs
+    def hop(
+        self,
+        survey: Survey,
+        processes: Floats,
+        rates: Rates,
+        rng: np.random.Generator,
+        but: Iterable[int] = (),
+    ) -> None:
+        """Let bursts and dips in x change places, in all bins `but` some."""
+        switch, wanted = survey.switches[BURSTS], np.ones(WIDTH, dtype=bool)
+        wanted[list(but)] = False
+        tried = survey.long_runs[
+            wanted[survey.slot[switch.misses[switch.runs.bounds[survey.long_runs]]] % WIDTH]
+        ]
+        if not len(tried):
+            return
+        if len(tried) > _MOST_HOPS:
+            tried = tried[rng.random(len(tried)) * len(tried) < _MOST_HOPS]
         level, sd, keep = (
             processes[:, 0],
             np.exp(processes[:, 1]),

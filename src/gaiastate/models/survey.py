@@ -1,6 +1,6 @@
 """Flags arranged once for the posterior: counts in time cells, and runs of misses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.models.efficiency.hops import SHORTEST
+from gaiastate.models.efficiency.lattice import BinMisses
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import Profile
 from gaiastate.models.focal_plane.profile_fit import fit_profile
@@ -37,6 +38,7 @@ class Survey:
     survival: Singles  # (miss,) the profile's factor
     typical_chance: Singles  # (miss,) its chance outside gaps, at a constant efficiency per bin
     switches: dict[Layer, Switch]
+    _bin_misses: dict[int, BinMisses] = field(default_factory=dict, init=False)
 
     @property
     def cell_days(self) -> float:
@@ -58,6 +60,24 @@ class Survey:
             ]
         )
         return np.flatnonzero((np.diff(switch.runs.bounds) >= SHORTEST) & (surprise > _SURPRISING))
+
+    def bin_misses(self, mag_bin: int) -> BinMisses:
+        """A bin's misses, as a lattice needs them; arranged at first use."""
+        if mag_bin not in self._bin_misses:
+            switch = self.switches[BURSTS]
+            runs = switch.runs
+            own = np.arange(*np.searchsorted(runs.flag, switch.starts[mag_bin : mag_bin + 2]), dtype=np.int32)
+            index, first = switch.misses[own], np.diff(runs.flag[own], prepend=-2) > 1
+            self._bin_misses[mag_bin] = BinMisses(
+                own,
+                index,
+                self.slot[index] // WIDTH,
+                self.survival[index],
+                np.where(first, runs.before[own], -1.0),
+                runs.after[own],
+                np.isin(own, switch.always.own),
+            )
+        return self._bin_misses[mag_bin]
 
     def cell(self, t: NDArray[np.float64]) -> NDArray[np.int32]:
         """The cell of x that holds each time."""

@@ -87,7 +87,7 @@ def functions(survey, latent, point):
 
 @pytest.fixture(scope="module")
 def setting():
-    """Compiled priors, a tuned chain in which two bins move alone, and the simulated draws."""
+    """Compiled priors; a tuned chain with a bin alone, one apart and another on a lattice; and the draws."""
     priors = {name: pm.LogNormal.dist(np.log(median), 0.6) for name, median in TIME_SCALES.items()}
     priors |= {f"{name}_mean": pm.Normal.dist(mean, 0.3) for name, mean in MEANS.items()}
     rng = np.random.default_rng(0)
@@ -111,6 +111,14 @@ def setting():
     around = vector[None, problem.densities.rest]
     chain.proposal = warmup._proposal(problem, vector, chain.proposal.surrogate, around, alone=[0, 2])
     assert list(chain.proposal.alone) == [0, 2]
+    del chain.proposal.alone[0]
+    chain.proposal.apart, chain.lattices = [0], {}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(warmup, "_FEW_MISSES", 0)
+        warmup._try_lattices(problem, chain, vector)
+    chain.lattices, chain.tune = {b: chain.lattices[b] for b in (0, 1)}, 100
+    for _ in range(20):
+        point, _ = step.methods[0].step(point)
     return step, draws
 
 
@@ -138,7 +146,9 @@ def shifts(setting, which):
 @pytest.mark.parametrize(
     ("which", "moving"),
     [
-        pytest.param(0, [*(f"{name}_log__" for name in TIME_SCALES), "brief_gaps", "bursts"], id="GapStep"),
+        pytest.param(
+            0, [*(f"{name}_log__" for name in TIME_SCALES), "brief_gaps", "bursts", *MEANS, "z"], id="GapStep"
+        ),
         pytest.param(
             1, [*MEANS, "level_mean", "log_sd_spread_log__", "z", "innovations²"], id="EfficiencyStep"
         ),

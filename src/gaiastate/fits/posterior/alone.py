@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.fits.posterior.chain import NO_PULL, Chain, Problem
@@ -11,30 +12,43 @@ from gaiastate.models.rounding import rounded
 
 type Floats = NDArray[np.float64]
 
-_FREEDOM, _TARGET_ACCEPT = 6, 0.45
+_FREEDOM, _TARGET_ACCEPT, _SHORT_SHARE = 6, 0.45, 0.1
 _SHORTEST, _LONGEST = 0.15, 2.0  # turns
+
+
+def turned(
+    position: Floats, centre: Floats, root: Floats, turn: float, rng: np.random.Generator
+) -> tuple[Floats, float]:
+    """A proposal, and the log of its Hastings ratio.
+
+    It turns through an angle that is reversible under a Student's t; π/2 gives an independent draw.
+    """
+    z, angle = dgesv(root, position - centre)[2], turn * rng.uniform(0.7, 1.2)
+    if rng.random() < _SHORT_SHARE:  # frees a chain from a place where the t is much too low
+        angle /= 4
+    scale = math.sqrt((_FREEDOM + z @ z) / rng.chisquare(_FREEDOM + len(z)))
+    moved = math.cos(angle) * z + math.sin(angle) * scale * rng.standard_normal(len(z))
+    hastings = (_FREEDOM + len(z)) / 2 * math.log((_FREEDOM + moved @ moved) / (_FREEDOM + z @ z))
+    return rounded(centre + root @ moved), hastings
+
+
+def nudged(turn: float, accepted: bool) -> float:
+    """The turn after one more proposal in the tuning."""
+    return min(max(turn * math.exp(0.1 * (int(accepted) - _TARGET_ACCEPT)), _SHORTEST), _LONGEST)
 
 
 def propose_alone(problem: Problem, chain: Chain, vector: Floats, pull: Floats) -> tuple[Floats, Floats]:
     """New values for those bins, and the log of each bin's Hastings ratio.
 
-    Each turns through an angle that is reversible under a Student's t; π/2 gives an independent draw.
-
     Args:
         pull: The gradient of the block's density at the proposal's reference. A Newton step centres the t.
     """
-    proposal, rng, proposed, hastings = chain.proposal, chain.rng, vector.copy(), np.zeros(N_BINS)
+    proposal, proposed, hastings = chain.proposal, vector.copy(), np.zeros(N_BINS)
     assert proposal is not None
     for mag_bin, (own, rows, root) in proposal.alone.items():
-        at, turn = problem.densities.rest[own], chain.turns[mag_bin] * rng.uniform(0.7, 1.2)
+        at = problem.densities.rest[own]
         centre = proposal.reference[at] + rows @ pull
-        z = np.linalg.solve(root, vector[at] - centre)
-        scale = math.sqrt((_FREEDOM + z @ z) / rng.chisquare(_FREEDOM + len(z)))
-        moved = math.cos(turn) * z + math.sin(turn) * scale * rng.standard_normal(len(z))
-        proposed[at] = rounded(centre + root @ moved)
-        hastings[mag_bin] = (
-            (_FREEDOM + len(z)) / 2 * math.log((_FREEDOM + moved @ moved) / (_FREEDOM + z @ z))
-        )
+        proposed[at], hastings[mag_bin] = turned(vector[at], centre, root, chain.turns[mag_bin], chain.rng)
     return proposed, hastings
 
 
@@ -55,6 +69,5 @@ def accept_alone(
         if moved_prior - prior + gains[mag_bin] > -chain.rng.standard_exponential():
             vector, prior, taken[mag_bin] = moved, moved_prior, True
         if chain.tuning:
-            nudged = chain.turns[mag_bin] * math.exp(0.1 * (int(taken[mag_bin]) - _TARGET_ACCEPT))
-            chain.turns[mag_bin] = min(max(nudged, _SHORTEST), _LONGEST)
+            chain.turns[mag_bin] = nudged(chain.turns[mag_bin], taken[mag_bin])
     return vector

@@ -61,6 +61,20 @@ class Alone(NamedTuple):
 
 
 @dataclass
+class Lattice:
+    """How a bin's hyperparameters are proposed when its curve is summed out on a lattice."""
+
+    at: NDArray[np.intp]  # their entries in the vector
+    reference: Floats  # their values in the posterior's bulk
+    root: Floats  # symmetric, of their covariance given all others
+    slope: Floats  # the log-likelihood's gradient is about slope - bend @ values
+    bend: Floats
+    prior_bend: Floats
+    turn: float = 1.2
+    lessons: int = 0
+
+
+@dataclass
 class Proposal:
     """How the efficiency's hyperparameters are proposed."""
 
@@ -72,6 +86,7 @@ class Proposal:
     whole_root: Floats  # of the whole block's inverse mass matrix
     whole_time: float = 0.0  # of a path of the whole block, if one is worth its cost
     step_size: float = 0.25
+    apart: list[int] = field(default_factory=list)  # the bins whose hyperparameters move only on lattices
     bias: Floats = field(default_factory=NO_PULL.copy)  # the slope of the exact likelihood less the filter's
 
 
@@ -86,6 +101,9 @@ class Chain:
     spreads: dict[str, Floats] = field(default_factory=dict)  # by family, the covariance of its candidates
     turns: Floats = field(default_factory=lambda: np.ones(N_BINS))  # of each bin that moves alone
     proposal: Proposal | None = None
+    lattices: dict[int, Lattice] = field(default_factory=dict)  # by bin
+    # The squared jumps of each hyperparameter since the last refit, in either block.
+    jumps: Floats = field(default_factory=lambda: np.zeros((2, 0)))
     trials: list[Trial] = field(default_factory=list)
     # For each trial and bin: the move, and the filter's error over it.
     errors: list[tuple[Floats, Floats]] = field(default_factory=list)
@@ -94,3 +112,8 @@ class Chain:
     def tuning(self) -> bool:
         """Whether it still adapts."""
         return self.sweeps < self.tune
+
+    def count_jump(self, block: int, old: Floats, new: Floats) -> None:
+        """While lattices are on trial, note how far a block moved."""
+        if self.tuning and self.lattices:
+            self.jumps[block] += (new - old) ** 2

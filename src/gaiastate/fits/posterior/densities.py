@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph import ancestors, graph_replace
+from pytensor.graph import ancestors, graph_replace, vectorize_graph
 
 from gaiastate.errors import InputError
 from gaiastate.models.container import tagged_survey
@@ -117,7 +117,9 @@ class Densities:
                 f"the priors and potentials of the efficiency need gradients: {error}"
             ) from error
         options = {"on_unused_input": "ignore", "trust_input": True}
-        self._scales = pm.compile([vector], [first, scales], **options)
+        vectors = pt.dmatrix()
+        batched = vectorize_graph([rewrite_pregrad(first), scales], {vector: vectors})
+        self._scales = pm.compile([vectors], batched, **options)
         self._rest = pm.compile([vector, pull], [second, gradient, processes], **options)
         self._scan = compile_scan()
 
@@ -134,9 +136,14 @@ class Densities:
 
     def time_scales(self, vector: Floats) -> tuple[float, Floats]:
         """The log-density of all terms that hold a time scale, and q and r as (family, 2)."""
+        values, scales = self.many_time_scales(vector[None])
+        return float(values[0]), scales[0]
+
+    def many_time_scales(self, vectors: Floats) -> tuple[Floats, Floats]:
+        """`time_scales` for each row."""
         with _calling:
-            value, scales = self._scales(vector)
-        return float(value), scales.reshape(-1, 2)
+            values, scales = self._scales(vectors)
+        return values, scales.reshape(len(scales), -1, 2)
 
     def efficiency(self, vector: Floats, pull: Floats) -> tuple[float, Floats, Floats]:
         """The log-density of the rest; the gradient of it plus sum(pull × processes); and the processes."""

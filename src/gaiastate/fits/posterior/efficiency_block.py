@@ -26,10 +26,10 @@ type Floats = NDArray[np.float64]
 
 # The lengths of the paths in one proposal. The occasional short one frees a chain from a place where the
 # surrogate is much too low.
-_LONG, _SHORT, _SHORT_SHARE = (1.9, 1.9), (0.4,), 0.1
+_LONG, _SHORT, _SHORT_SHARE = (1.9, 1.9, 1.9), (0.4,), 0.1
 _STRETCHES = (24, 48, 12, 32, 24, 256, 16, 2048)  # cells of the curves that are refreshed at once, in turns
-_LONGEST_STEP = 0.35
-_MISSES_PER_ROUND, _MOST_ROUNDS = 30, 3  # misses for each cell
+_LONGEST_STEP, _REFRESH_APART = 0.35, 8
+_MISSES_PER_ROUND, _MOST_ROUNDS = 60, 3  # misses for each cell
 
 
 class Tilt(NamedTuple):
@@ -94,7 +94,13 @@ def update_efficiency(
         # Where the prior ties them closely, they also need to move with all others, if only a little.
         if proposal.whole_time:
             block.move(np.arange(len(proposal.whole_root)), proposal.whole_root, (proposal.whole_time,))
-    chain.latent.set_curves(survey, block.x if survey.options.exact else draw_paths(block.filtered, rng))
+    x = (
+        np.where(block.seen, block.x, chain.latent.x)
+        if survey.options.exact
+        else draw_paths(block.filtered, rng)
+    )
+    chain.latent.set_curves(survey, x)
+    chain.count_jump(1, vector, block.vector)
 
     if chain.tuning:
         nudge = math.exp((last.acceptance_rate - target_accept) / (2 + chain.sweeps / 20))
@@ -114,12 +120,18 @@ class _Block:
         assert chain.proposal is not None
         self.problem, self.chain, self.proposal = problem, chain, chain.proposal
         self.counts, fitted = chain.latent.counts(problem.survey), chain.proposal.surrogate
+        # The filter skips empty cells, so it is spared the bins that need no more than a rare refresh.
+        self.seen = np.ones(WIDTH, dtype=bool)
+        if self.proposal.apart and not self.proposal.whole_time and chain.sweeps % _REFRESH_APART:
+            self.seen[self.proposal.apart] = False
+            hits, misses, cell_days = self.counts
+            self.counts = Counts(hits * self.seen, misses * self.seen, cell_days)
         self.tilt = Tilt.of(fitted, self.counts)
         self.surrogate = fitted._replace(slope=fitted.slope + self.tilt.slope + self.proposal.bias)
         reference = self.proposal.reference
-        self.pull = surrogate_density(problem, reference, self.surrogate)(reference[problem.densities.rest])[
-            1
-        ]
+        _, self.pull = surrogate_density(problem, reference, self.surrogate)(
+            reference[problem.densities.rest]
+        )
         self.vector, self.x, self.diverged = vector, chain.latent.x, False
         self.filtered = filter_cells(self.counts, problem.processes(vector))
 
@@ -154,7 +166,8 @@ class _Block:
         if exact := problem.survey.options.exact:
             carried, change = carry(self.counts, self.filtered, new, self.x)
             change = change[:N_BINS]
-        together = [mag_bin for mag_bin in range(N_BINS) if not (alone and mag_bin in self.proposal.alone)]
+        others = [*self.proposal.alone, *self.proposal.apart] if alone else []
+        together = [mag_bin for mag_bin in range(N_BINS) if mag_bin not in others]
         error = change - self.surrogate(there)[0] + self.surrogate(here)[0]
         taken[together] = accepted = bool(times) and bool(error[together].sum() > -rng.standard_exponential())
         self.vector = joint if accepted else self.vector

@@ -3,12 +3,14 @@
 Time scales are chosen among candidates, in proportion to their posterior density. The present value and the
 candidates are all scattered alike about one random centre, so the choice is reversible (Tjelmeland 2004).
 It is overrelaxed, which halves the time that the number of events takes to wander.
+While the bursts are summed out, the bins that have a lattice move on it.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gaiastate.fits.posterior.chain import Chain, Problem
+from gaiastate.fits.posterior.lattice_moves import move_on_lattices
 from gaiastate.models.gaps.candidates import log_likelihoods
 from gaiastate.models.gaps.known import known_log_likelihood
 from gaiastate.models.gaps.recursion import switching_rates
@@ -28,13 +30,15 @@ def update_gaps(problem: Problem, chain: Chain, vector: Floats, every_turn: bool
         if len(problem.densities.families[layer.family]):
             vector = _draw_time_scales(problem, chain, vector, layer)
         rates = problem.rates(vector)
+        if layer == BURSTS and chain.lattices:
+            vector = move_on_lattices(problem, chain, vector, rates[layer.family])
         turns = switch.turns if every_turn else [switch.turns[chain.sweeps % len(switch.turns)]]
         for batch in [batch for batch in (switch.always, *turns) if len(batch.own)]:
             latent.draw_batch(survey, layer, batch, rates[layer.family], chain.rng)
             if layer in LONGER:
                 latent.exchange_gaps(survey, layer, batch, rates, chain.rng)
     if BURSTS in survey.switches:
-        latent.hop(survey, problem.processes(vector), rates[BURSTS.family], chain.rng)
+        latent.hop(survey, problem.processes(vector), rates[BURSTS.family], chain.rng, chain.lattices)
     return vector
 
 
@@ -45,11 +49,11 @@ def _draw_time_scales(problem: Problem, chain: Chain, vector: Floats, layer: Lay
     scatter = chain.rng.standard_normal((count, len(own))) @ np.linalg.cholesky(chain.spreads[family]).T
     candidates = np.tile(vector, (count, 1))
     candidates[:, own] = rounded(vector[own] + scatter - scatter[0])
-    priors, scales = zip(*map(problem.densities.time_scales, candidates), strict=True)
-    q, r = np.array(scales)[:, problem.survey.families.index(family)].T
+    priors, scales = problem.densities.many_time_scales(candidates)
+    q, r = scales[:, problem.survey.families.index(family)].T
     with np.errstate(all="ignore"):
         rates = np.array(np.broadcast_arrays(*switching_rates(q, r, problem.continuous(family))))
-        density = np.array(priors) + log_likelihood(problem, chain, layer, rates)
+        density = priors + log_likelihood(problem, chain, layer, rates)
     density[~(np.isfinite(density) & (q > 0) & (r > 0))] = -np.inf
     chosen = candidates[_opposite(density, np.argsort(candidates[:, own].sum(axis=1)), chain.rng)]
     if chain.tuning:

@@ -45,12 +45,12 @@ def _sample_a_toy(model: str) -> None:
     from gaiastate.models.options import MODELS
     from gaiastate.models.survey import arrange
 
-    index = np.arange(200)
+    index = np.arange(200)  # with enough misses for a lattice
     small, zero = (index % 3).astype(np.int8), np.zeros(len(index), dtype=np.float32)
     survey = arrange(
         Flags(1800 + index / 100, small, index % 50 > 9, index, small, zero, zero, index < 0), MODELS[model]
     )
-    Sampler(Problem(survey, Densities(joint_model(survey))), seed=0, chains=1, tune=2).advance(2, thinning=1)
+    Sampler(Problem(survey, Densities(joint_model(survey))), seed=0, chains=1, tune=20).advance(2, thinning=1)
 
 
 if __name__ == "__main__":

@@ -7,12 +7,14 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from gaiastate.errors import InputError
-from gaiastate.fits.posterior.chain import NO_PULL, Alone, Chain, Problem, Proposal, Trial
+from gaiastate.fits.posterior.chain import NO_PULL, Alone, Chain, Lattice, Problem, Proposal, Trial
 from gaiastate.fits.posterior.efficiency_block import Tilt, placed, surrogate_density
 from gaiastate.fits.posterior.gap_block import update_gaps
 from gaiastate.fits.posterior.hamiltonian import Density, curvature, inverse_root, transition
 from gaiastate.models.efficiency.cells import draw_paths, filter_cells
 from gaiastate.models.efficiency.surrogate import BUMPS, Surrogate, fit_surrogate, quadratic_surrogate
+from gaiastate.models.gaps.scopes import BURSTS
+from gaiastate.models.lanes import WIDTH
 from gaiastate.models.rounding import rounded
 
 type Floats = NDArray[np.float64]
@@ -24,6 +26,9 @@ _REFITS = (0.1, 0.4, 0.75)  # shares of the tuning
 _JOINT_ERROR, _REST_ERROR = 2.0, 0.4
 _WHOLE_ERROR = 7.0  # up to this, short joint moves are worth adding
 _TAILS = 1.5  # of a design, beyond the draws; a chain sticks in a tail where the surrogate is too low
+_FEW_MISSES, _MANY_MISSES = 0.5, 60  # for each cell; outside these a lattice is not worth its cost
+_SMOOTHEST = 36  # l, in cells; a smoother curve can hardly take one step of a lattice
+_REPLACES, _ADDS = 0.6, 1.5  # ratios of a lattice's squared jumps to those of the filter's proposals
 _DISPERSION = 2.0  # of the efficiency's start, in posterior standard deviations
 
 
@@ -84,6 +89,39 @@ def adapt(problem: Problem, chain: Chain, vector: Floats) -> None:
     )
     if _JOINT_ERROR < left.sum() < _WHOLE_ERROR:
         chain.proposal.whole_time = round(float(np.arccos(1 - _JOINT_ERROR / left.sum())), 3)
+    if chain.sweeps == int(_REFITS[-1] * chain.tune):
+        _keep_lattices(chain)
+    elif BURSTS in problem.survey.switches and len(problem.densities.rest):
+        _try_lattices(problem, chain, vector)
+
+
+def _try_lattices(problem: Problem, chain: Chain, vector: Floats) -> None:
+    """Give a lattice to each bin that may gain by one."""
+    survey, proposal = problem.survey, chain.proposal
+    assert proposal is not None
+    mass = np.linalg.inv(proposal.whole_root @ proposal.whole_root)
+    misses = np.bincount(survey.slot % WIDTH, minlength=WIDTH) / len(survey.hits)
+    cells = np.exp(problem.processes(proposal.reference)[:, 2]) / survey.cell_days
+    for b, own in _entries_by_bin(problem, proposal.reference).items():
+        wanted = b in proposal.alone or misses[b] > _FEW_MISSES
+        if wanted and misses[b] < _MANY_MISSES and cells[b] < _SMOOTHEST and b not in chain.lattices:
+            precision, at = mass[np.ix_(own, own)], problem.densities.rest[own]
+            zero = np.zeros_like(precision)
+            chain.lattices[b] = Lattice(at, vector[at], inverse_root(precision), zero[0], zero, zero)
+    chain.jumps = np.zeros((2, len(vector)))
+
+
+def _keep_lattices(chain: Chain) -> None:
+    """By how far it moved, let each lattice replace its bin's moves alone, or add to them, or go."""
+    assert chain.proposal is not None
+    for b, lattice in list(chain.lattices.items()):
+        ratio = chain.jumps[0, lattice.at] / (chain.jumps[1, lattice.at] + 1e-12)
+        alone = b in chain.proposal.alone
+        if alone and ratio.min() > _REPLACES:
+            del chain.proposal.alone[b]
+            chain.proposal.apart.append(b)
+        elif ratio.max() < (_REPLACES if alone else _ADDS):
+            del chain.lattices[b]
 
 
 def _scatter_time_scales(problem: Problem, chain: Chain, vector: Floats) -> Floats:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from gaiastate.models.flags import Flags
 from gaiastate.models.gaps.known import observing_weights
@@ -18,6 +19,8 @@ type Bools = NDArray[np.bool_]
 # which is as exact and keeps the cost constant. It mixes as well if they seldom change, so the runs that are
 # summed out are those whose state is most in doubt.
 MOST_SCANNED, MOST_SUMMED, _LONGEST_SUMMED = 2048, 20_000, 31
+# Outside the scan more are summed, up to a limit, until the doubt in the rest is this share of all outages.
+_HELD_DOUBT, _MOST_NEEDED = 0.01, 160_000
 # Runs in doubt are redrawn in every sweep, up to a number of misses, and the rest take turns.
 _LEAST_ODDS, _MOST_ALWAYS, _FEW_MISSES = 1e-4, 40_000, 3000
 _PER_TURN, _MOST_TURNS, _MOST_GAP_TURNS = 3000, 16, 6
@@ -111,8 +114,14 @@ def _share_out(
     order = order[np.argsort(certainty[order], kind="stable")]
     short = order[lengths[order] <= _LONGEST_SUMMED]
     summed, always = np.zeros((2, len(lengths)), dtype=bool)
-    summed[short[np.cumsum(lengths[short]) <= (MOST_SCANNED if layer == GAPS else MOST_SUMMED)]] = True
-    always[order[np.cumsum(lengths[order]) <= _MOST_ALWAYS]] = True
+    outages = expit(log_odds)
+    held = np.cumsum((outages * (1 - outages))[order][::-1])[
+        ::-1
+    ]  # the variance of their number from here on
+    needed = min(lengths[order][held > 2 + _HELD_DOUBT * outages.sum()].sum(), _MOST_NEEDED)
+    most = MOST_SCANNED if layer == GAPS else max(MOST_SUMMED, needed)
+    summed[short[np.cumsum(lengths[short]) <= most]] = True
+    always[order[np.cumsum(lengths[order]) <= max(_MOST_ALWAYS, most)]] = True
     count = min(
         1 + int(lengths[~always].sum()) // _PER_TURN, _MOST_GAP_TURNS if layer == GAPS else _MOST_TURNS
     )

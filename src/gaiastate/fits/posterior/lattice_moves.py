@@ -1,0 +1,113 @@
+"""Moves of one bin's process and curve on a lattice, with its bursts and the causes of its misses summed out.
+
+They serve where the filter's Gaussian is poor, or where most misses could as well be the profile's.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gaiastate.fits.posterior.alone import nudged, turned
+from gaiastate.fits.posterior.chain import NO_PULL, Chain, Lattice, Problem
+from gaiastate.fits.posterior.hamiltonian import curvature, inverse_root
+from gaiastate.models.efficiency.lattice import draw_points, lowest_points, sum_out, tabulate
+from gaiastate.models.gaps.recursion import Rates
+from gaiastate.models.gaps.scopes import BURSTS
+from gaiastate.models.lanes import WIDTH
+from gaiastate.models.rounding import rounded
+
+type Floats = NDArray[np.float64]
+
+_BELOW, _ABOVE = 5.0, 4.7  # the usual window's reach from the mean of x, in units of ε
+_LESSON_EVERY = 6
+
+
+def move_on_lattices(problem: Problem, chain: Chain, vector: Floats, rates: Rates) -> Floats:
+    """Return the new vector. The runs of bursts that every sweep redraws must be redrawn next."""
+    x, start = chain.latent.x.copy(), vector
+    for mag_bin, lattice in chain.lattices.items():
+        vector, x[:, mag_bin] = _move(problem, chain, vector, rates, mag_bin, lattice)
+    chain.latent.set_curves(problem.survey, x)
+    chain.count_jump(0, start, vector)
+    return vector
+
+
+def _move(
+    problem: Problem, chain: Chain, vector: Floats, rates: Rates, mag_bin: int, lattice: Lattice
+) -> tuple[Floats, Floats]:
+    (survey, densities), latent, rng, at = problem, chain.latent, chain.rng, lattice.at
+
+    def prior(values: Floats) -> tuple[float, Floats, Floats]:
+        moved = vector.copy()
+        moved[at] = values
+        value, gradient, processes = densities.efficiency(moved, NO_PULL)
+        return value, gradient[at], processes[mag_bin]
+
+    # The window and the proposal's centre must not depend on the bin's present process or curve.
+    _, pull, (level, log_sd, _) = prior(lattice.reference)
+    sd = math.exp(log_sd)
+    reach = sd * (1 + 0.8 * rng.random() ** 3)  # now and then wide, for the tail of ε
+    step = reach * (_BELOW + _ABOVE) / WIDTH
+    base = lowest_points(latent.x, mag_bin, level * math.hypot(1, sd) - _BELOW * reach, step)
+    misses, hits = survey.bin_misses(mag_bin), survey.hits[:, mag_bin]
+    chain_of_x = (
+        *tabulate(tuple(misses), latent.off[BURSTS], latent.silenced, rates, hits, base, step),
+        base,
+        step,
+    )
+
+    def density(values: Floats) -> tuple[float, Floats, NDArray[np.float32]]:
+        value, _, process = prior(values)
+        likelihood, weights = sum_out(*chain_of_x, process, survey.cell_days)
+        return value + likelihood, process, weights
+
+    root, position = lattice.root, vector[at]
+    centre = lattice.reference + root @ (root @ (lattice.slope - lattice.bend @ lattice.reference + pull))
+    here = density(position)
+    proposed, hastings = turned(position, centre, root, lattice.turn, rng)
+    there = density(proposed)
+    if accepted := there[0] - here[0] + hastings > -rng.standard_exponential():
+        position, here = proposed, there
+    if chain.tuning:
+        lattice.turn = nudged(lattice.turn, accepted)
+    if chain.tuning and (chain.sweeps % _LESSON_EVERY == 0 or not lattice.lessons):
+        _learn(
+            lattice,
+            position,
+            lambda values: prior(values)[:2],
+            lambda values: sum_out(*chain_of_x, prior(values)[2], survey.cell_days)[0],
+        )
+    moved = vector.copy()
+    moved[at] = position
+    return moved, draw_points(*chain_of_x, here[1], survey.cell_days, here[2], rng.random(len(base)))
+
+
+def _learn(
+    lattice: Lattice,
+    position: Floats,
+    prior: Callable[[Floats], tuple[float, Floats]],
+    likelihood: Callable[[Floats], float],
+) -> None:
+    """Take the likelihood's slope and bend about the reference into their running means."""
+    at, steps, unwhiten = lattice.reference, lattice.root, np.linalg.inv(lattice.root)
+    middle = likelihood(at)
+    up, down = (np.array([likelihood(at + sign * step) for step in steps]) - middle for sign in (1, -1))
+    bend = np.diag(-up - down)
+    for i, j in combinations(range(len(at)), 2):
+        both = (steps[i] + steps[j]) / math.sqrt(2)
+        along = 2 * middle - likelihood(at + both) - likelihood(at - both)
+        bend[i, j] = bend[j, i] = along - (bend[i, i] + bend[j, j]) / 2
+    bend, slope = unwhiten @ bend @ unwhiten, unwhiten @ (up - down) / 2
+    if not np.isfinite(bend).all():
+        return
+    lattice.lessons += 1
+    share = 2 / (1 + lattice.lessons)
+    lattice.bend = rounded(lattice.bend + share * (bend - lattice.bend))
+    lattice.slope = rounded(lattice.slope + share * (slope + bend @ at - lattice.slope))
+    lattice.prior_bend = rounded(lattice.prior_bend + share * (curvature(prior, at) - lattice.prior_bend))
+    sizes, vectors = np.linalg.eigh(lattice.bend)
+    lattice.root = inverse_root((vectors * np.maximum(sizes, 0)) @ vectors.T + lattice.prior_bend)
+    lattice.reference = rounded(at + share / 2 * (position - at))
