@@ -21,7 +21,7 @@ class Source:
 
     Args:
         photometry: G magnitudes, as `{"gaia_g": 16.0}`.
-        photometry_error: Accepted, and of no effect.
+        photometry_error: Kept as `photometry.error`; no query uses it.
     """
 
     def __init__(
