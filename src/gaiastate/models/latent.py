@@ -14,6 +14,7 @@ from gaiastate.models.gaps.known import flip_states
 from gaiastate.models.gaps.recursion import Rates
 from gaiastate.models.gaps.runs import MissRuns, draw_states, exchanged_misses
 from gaiastate.models.gaps.scopes import BURSTS, GAPS, LONGER, Layer
+from gaiastate.models.gaps.swaps import swapped_misses
 from gaiastate.models.gaps.switch import Batch
 from gaiastate.models.lanes import WIDTH
 from gaiastate.models.survey import Survey
@@ -64,6 +65,19 @@ class Latent:
         changed = batch.own[exchanged_misses(batch.runs, (own, longer), both, rng)].astype(np.intp)
         for each in (layer, LONGER[layer]):
             self._flip(survey, each, changed)
+
+    def swap(self, survey: Survey, gaps: Layer, rates: dict[str, Rates], rng: np.random.Generator) -> None:
+        """Let one kind of gap change places with the outages of a row or bin."""
+        for other, stretches in survey.stretches.items():
+            changed = swapped_misses(
+                stretches,
+                (survey.switches[gaps].runs, survey.switches[other].runs),
+                (self.off[gaps], self.off[other]),
+                (rates[gaps.family], rates[other.family]),
+                rng.standard_exponential(len(stretches)),
+            )
+            for layer, misses in zip((gaps, other), changed, strict=True):
+                self._flip(survey, layer, misses.copy())
 
     def hop(
         self,

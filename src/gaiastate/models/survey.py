@@ -12,7 +12,16 @@ from gaiastate.models.efficiency.lattice import BinMisses
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import Profile
 from gaiastate.models.focal_plane.profile_fit import fit_profile
-from gaiastate.models.gaps.scopes import BURSTS, CLEANED, GAPS, Layer, active_layers, distinguish_samples
+from gaiastate.models.gaps.scopes import (
+    BURSTS,
+    CLEANED,
+    GAPS,
+    ROWS,
+    Layer,
+    active_layers,
+    distinguish_samples,
+)
+from gaiastate.models.gaps.swaps import shared_stretches
 from gaiastate.models.gaps.switch import Switch, arrange_layer, plainly_off
 from gaiastate.models.lanes import WIDTH
 from gaiastate.models.options import CELL_DAYS, ModelOptions
@@ -60,6 +69,15 @@ class Survey:
             ]
         )
         return np.flatnonzero((np.diff(switch.runs.bounds) >= SHORTEST) & (surprise > _SURPRISING))
+
+    @cached_property
+    def stretches(self) -> dict[Layer, NDArray[np.intp]]:
+        """For the rows' and the bursts' layers, the misses that they might swap with a gap."""
+        return {
+            layer: shared_stretches(self.switches[GAPS], self.switches[layer], self.typical_chance)
+            for layer in (ROWS, BURSTS)
+            if layer in self.switches
+        }
 
     def bin_misses(self, mag_bin: int) -> BinMisses:
         """A bin's misses, as a lattice needs them; arranged at first use."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import pytest
+from scipy.linalg import expm
 from scipy.special import log_ndtr, ndtr
 
 from gaiastate.fits.posterior import warmup
@@ -19,6 +20,7 @@ from gaiastate.fits.posterior.steps import sweep
 from gaiastate.models.focal_plane.profile import flat_profile
 from gaiastate.models.gaps import switch
 from gaiastate.models.gaps.recursion import gap_log_likelihood, switching_rates
+from gaiastate.models.gaps.scopes import SHORT_GAPS
 from gaiastate.models.joint import joint_model
 from gaiastate.models.latent import Latent
 from gaiastate.models.options import MODELS, ModelOptions
@@ -186,3 +188,27 @@ def test_a_long_run_in_one_bin_hops_between_a_burst_and_a_dip_at_the_right_odds(
     expected = weight[grid < 0].sum() / weight.sum()
     assert 0.1 < expected < 0.9
     assert np.mean(share) == pytest.approx(expected, abs=0.04)
+
+
+def test_three_misses_swap_between_a_gap_and_their_rows_outage_at_the_right_odds():
+    t, rng = START + np.arange(41) / 200, np.random.default_rng(0)
+    flags = plain_flags(t, 0, np.abs(np.arange(41) - 20) > 1)
+    flags = flags._replace(site=np.where(flags.detected, np.arange(41) % 2, 0).astype(np.int8))
+    survey, share = arrange(flags, FULL, flat_profile()), []
+    scales = {"short_": (5.0, 0.02), "row_": (6.0, 0.05), "burst_": (1e12, 0.02)}
+    rates, latent = {name: switching_rates(*pair, True) for name, pair in scales.items()}, Latent(survey)
+    latent._flip(survey, SHORT_GAPS, np.arange(3))
+    for _ in range(4000):
+        latent.swap(survey, SHORT_GAPS, rates, rng)
+        share.append(latent.off[SHORT_GAPS].all())
+    assert latent.silenced.tolist() == [1, 1, 1]
+
+    def odds(own, q, r):
+        """That a chain on these flags is off at just the misses, against never."""
+        steps = [expm(np.array([[-1 / q, 1 / q], [1 / r, -1 / r]]) * dt) for dt in np.diff(t[own])]
+        path = (~flags.detected[own]).astype(int)
+        return np.prod([step[a, b] / step[0, 0] for step, a, b in zip(steps, path, path[1:], strict=False)])
+
+    gap, row = odds(slice(None), *scales["short_"]), odds(flags.site == 0, *scales["row_"])
+    assert 0.1 < gap / (gap + row) < 0.9
+    assert np.mean(share) == pytest.approx(gap / (gap + row), abs=0.02)

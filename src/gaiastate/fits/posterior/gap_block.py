@@ -37,6 +37,8 @@ def update_gaps(problem: Problem, chain: Chain, vector: Floats, every_turn: bool
             latent.draw_batch(survey, layer, batch, rates[layer.family], chain.rng)
             if layer in LONGER:
                 latent.exchange_gaps(survey, layer, batch, rates, chain.rng)
+    if (shorter := list(LONGER)[chain.sweeps % len(LONGER)]) in survey.switches:
+        latent.swap(survey, shorter, rates, chain.rng)
     if BURSTS in survey.switches:
         latent.hop(survey, problem.processes(vector), rates[BURSTS.family], chain.rng, chain.lattices)
     return vector
