@@ -144,7 +144,7 @@ def check_flat():
         gaiastate.prepare(survey.light_curves, run, sources=survey.sources)
         gaiastate.fit(run)
         state, flags = open_state(run), read_flags(RunFolder(run))
-    middle = flags.select(~survey.truth.in_gap(flags.t) & (np.abs(flags.offset) < 160))
+        middle = flags.select(~survey.truth.in_gap(flags.t) & (np.abs(flags.offset) < 160))
     fitted = np.bincount(middle.mag_bin, state.probability(middle)) / np.bincount(middle.mag_bin)
     print(f"a true 0.70 is fitted as {fitted.round(3)}; {state.constrained.sum()} bins are constrained")
     return np.abs(fitted[state.constrained] - 0.7).max() <= 0.03
