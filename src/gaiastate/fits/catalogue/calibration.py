@@ -21,7 +21,7 @@ MAG_CLASSES = np.array([1.7, 3, 5, 8, 13, 16, 18, 19, 20, 20.5, 20.75, 21, 21.3,
 DENSITY_CLASSES = np.array([2.9, 3.5, 4.0, 4.5, 5.0, 5.4, 5.9])
 LEAST_ROWS = 5  # a class of magnitude and density with fewer has only its neighbours' answer
 
-_FINE = np.union1d(np.arange(7, 76) / 4, np.arange(760, 881) / 40), np.arange(29, 60) / 10
+_FINE = np.union1d(np.arange(7, 76) / 4, np.arange(760, 881) / 40), np.arange(58, 119) / 20
 _DIMS: dict[str, dict[str, tuple[str, ...]]] = {
     "shares": dict.fromkeys(Shares._fields, ("mag", "density", "joint_draw")),
     "relations": dict.fromkeys(Relations._fields, ())

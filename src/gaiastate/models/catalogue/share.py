@@ -25,6 +25,8 @@ REACH = 4.8  # standard deviations of z that are summed over
 EDGE = math.exp(-(REACH**2) / 2)  # taken off every weight, so that a node comes into reach with none
 
 _PATTERNS = 251
+# A share at node 0 or below is this part of node 1's.
+_BELOW = ndtr(FIRST_Z - Z_STEP * np.arange(50)) / SHARES[1]
 
 
 def _disturbance() -> np.ndarray:
@@ -104,14 +106,22 @@ def lattice_start(mean: float, sd: float) -> tuple[int, int, float, float, float
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def on_lattice(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """Normals (star, draw) as weights (star, draw, node). What lies beyond an end goes to that end's node."""
+    """Normals (star, draw) as weights (star, draw, node).
+
+    What lies above the lattice goes to its last node. What lies below is split between the first two, so that
+    the mean share is kept however small it is.
+    """
     weights = np.zeros((*mean.shape, N_NODES), np.float32)
     for i, draw in np.ndindex(mean.shape):
         first, last, weight, ratio, change = lattice_start(mean[i, draw], sd[i, draw])
         total = beyond = 0.0
         for node in range(first, last + 1):
-            if node < N_NODES - 1:
-                weights[i, draw, max(node, 0)] += weight - EDGE
+            if node <= 0:
+                part = _BELOW[min(-node, len(_BELOW) - 1)]
+                weights[i, draw, 0] += (weight - EDGE) * (1 - part)
+                weights[i, draw, 1] += (weight - EDGE) * part
+            elif node < N_NODES - 1:
+                weights[i, draw, node] += weight - EDGE
             else:
                 beyond += weight - EDGE
             total += weight - EDGE
