@@ -164,12 +164,15 @@ def map_tasks[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[
 def _map_cluster[T, R](
     client: Any, address: str, function: Callable[[T], R], items: Iterable[T]
 ) -> Iterator[R]:
+    from dask import config
     from dask.utils import funcname
 
     def submit(item: T) -> Any:
-        return client.submit(
-            partial(_with_notices, function), item, key=f"{funcname(function)}-{uuid4().hex}"
-        )
+        # An item stays with its task, since a scattered one would be lost with its worker.
+        with config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+            return client.submit(
+                partial(_with_notices, function), item, key=f"{funcname(function)}-{uuid4().hex}"
+            )
 
     with _cluster_errors(client, address):
         for result, messages in _in_order(submit, items, 2 * max(1, sum(client.nthreads().values()))):

@@ -52,7 +52,9 @@ def build_model(
     options = model_options(model)
     offer_to_pymc()
     with progress_bar("Arranging the flags"):
-        survey = arrange(read_flags(RunFolder(run), count_rejected, options.mean_bins), options)
+        survey = arrange(
+            read_flags(RunFolder(run), count_rejected, options.mean_bins), options, thin=not explicit
+        )
         return joint_model(survey, priors, explicit)
 
 

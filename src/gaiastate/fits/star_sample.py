@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from gaiastate.errors import InputError
+from gaiastate.models.split_mix import split_mix
 from gaiastate.parallel import map_tasks, map_threads, workers_see
 from gaiastate.storage.run_folder import RunFolder
 
@@ -31,10 +32,7 @@ def star_share(folder: RunFolder) -> float:
 
 def in_sample(source_id: NDArray[np.int64], share: float) -> NDArray[np.bool_]:
     """Whether each star is among those kept at this share, from 0 to 1."""
-    mixed = source_id.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
-    return (mixed ^ (mixed >> np.uint64(31))) >> np.uint64(11) < share * 2.0**53
+    return split_mix(source_id.astype(np.uint64), np.uint64(0)) >> np.uint64(11) < share * 2.0**53
 
 
 def sampled_batches(

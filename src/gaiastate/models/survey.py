@@ -1,7 +1,8 @@
 """Flags arranged once for the posterior: counts in time cells, and runs of misses."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,8 @@ from gaiastate.models.efficiency.lattice import BinMisses
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import Profile
 from gaiastate.models.focal_plane.profile_fit import fit_profile
+from gaiastate.models.gaps.plain import plainly_off, telling_misses
+from gaiastate.models.gaps.runs import surprise
 from gaiastate.models.gaps.scopes import (
     BURSTS,
     CLEANED,
@@ -22,7 +25,7 @@ from gaiastate.models.gaps.scopes import (
     distinguish_samples,
 )
 from gaiastate.models.gaps.swaps import shared_stretches
-from gaiastate.models.gaps.switch import Switch, arrange_layer, plainly_off
+from gaiastate.models.gaps.switch import Switch, Traced, arrange_layer, trace
 from gaiastate.models.lanes import WIDTH
 from gaiastate.models.options import CELL_DAYS, ModelOptions
 from gaiastate.models.priors import time_scale_priors
@@ -32,6 +35,7 @@ type Singles = NDArray[np.float32]
 
 MOST_BLOCKS = 200
 _SURPRISING = 7.0  # minus the log of a run's probability
+_IMAGINED = 200  # flags that draw the first guess at a cell's efficiency towards its bin's
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,9 +47,10 @@ class Survey:
     profile: Profile
     hits: Singles  # (cell, WIDTH), in the cells of x
     flag_count: NDArray[np.intp]  # (bin,)
+    typical_miss: Singles  # (cell, WIDTH) a first guess at Φ(-x)
+    missed: NDArray[np.int32]  # (miss,) its index among the flags; not all misses need be here
     slot: NDArray[np.int32]  # (miss,) its index in the flattened (cell, WIDTH)
     survival: Singles  # (miss,) the profile's factor
-    typical_chance: Singles  # (miss,) its chance outside gaps, at a constant efficiency per bin
     switches: dict[Layer, Switch]
     _bin_misses: dict[int, BinMisses] = field(default_factory=dict, init=False)
 
@@ -54,21 +59,25 @@ class Survey:
         """The time over which x is constant."""
         return CELL_DAYS * self.options.stride
 
+    @property
+    def typical_chance(self) -> Singles:
+        """A first guess at the chance of each miss, with no chain off."""
+        return _chance(self.typical_miss, self.slot, self.survival)
+
     @cached_property
     def families(self) -> list[str]:
         """The prefixes of the layers' time scales; the gaps' comes first and is empty."""
         return [layer.family for layer in self.switches]
 
     @cached_property
-    def long_runs(self) -> NDArray[np.intp]:
-        """The bursts' runs that a usual efficiency would hardly give."""
-        switch = self.switches[BURSTS]
-        surprise = np.diff(
-            np.append(0, np.cumsum(-np.log(self.typical_chance[switch.misses], dtype=float)))[
-                switch.runs.bounds
-            ]
-        )
-        return np.flatnonzero((np.diff(switch.runs.bounds) >= SHORTEST) & (surprise > _SURPRISING))
+    def long_runs(self) -> tuple[NDArray[np.intp], NDArray[np.int32]]:
+        """The bursts' runs that are surprising, and long enough to move x; and their bins."""
+        runs, misses = self.switches[BURSTS].runs, self.switches[BURSTS].misses
+        lengths, slot = np.diff(runs.bounds), self.slot[misses[runs.bounds[:-1]]]
+        surprising = surprise(self.typical_chance[misses], runs.bounds) > _SURPRISING
+        matters = lengths**2 > np.bincount(self.slot, self.survival)[slot]
+        chosen = np.flatnonzero((lengths >= SHORTEST) & surprising & matters)
+        return chosen, slot[chosen] % WIDTH
 
     @cached_property
     def stretches(self) -> dict[Layer, NDArray[np.intp]]:
@@ -97,6 +106,10 @@ class Survey:
             )
         return self._bin_misses[mag_bin]
 
+    def without_flags(self) -> "Survey":
+        """All that a sweep needs, in a fraction of the memory."""
+        return replace(self, flags=self.flags.select(self.missed[:0].astype(np.intp)))
+
     def cell(self, t: NDArray[np.float64]) -> NDArray[np.int32]:
         """The cell of x that holds each time."""
         return _cell(t, self.flags.t[0], self.options.stride)
@@ -112,37 +125,55 @@ def _cell(t: NDArray[np.float64], start: float, stride: int) -> NDArray[np.int32
     return (t / CELL_DAYS).astype(np.int32) // stride - int(start / CELL_DAYS) // stride
 
 
-def arrange(flags: Flags, options: ModelOptions, profile: Profile | None = None) -> Survey:
-    """Arrange one or more flags in order of time. By default the profile is fitted to them."""
+def arrange(flags: Flags, options: ModelOptions, profile: Profile | None = None, thin: bool = True) -> Survey:
+    """Arrange one or more flags in order of time.
+
+    Args:
+        profile: By default it is fitted to them.
+        thin: Leave out most misses deep inside gaps, if the chains are in continuous time.
+    """
     flags = distinguish_samples(flags, options)
-    flags = flags._replace(
-        star=np.broadcast_to(np.int64(0), len(flags.t))
-    )  # no model reads it, and it is large
+    flags = flags._replace(star=np.broadcast_to(np.int64(0), len(flags.t)))  # large, and no model reads it
+    profile = fit_profile(flags, options) if profile is None else profile
+    is_missed = telling_misses(flags) if thin and options.continuous else ~flags.detected
+    missed = np.flatnonzero(is_missed)
     slot = _cell(flags.t, flags.t[0], options.stride) * WIDTH + flags.mag_bin
     hits = np.bincount(slot[flags.detected], minlength=(slot[-1] // WIDTH + 1) * WIDTH).reshape(-1, WIDTH)
-    flag_count = np.bincount(flags.mag_bin, minlength=N_BINS)
-    missed = np.flatnonzero(~flags.detected)
-    slot, misses = slot[missed], flags.select(missed)
-    profile = fit_profile(flags, options) if profile is None else profile
-    survival = profile.survival(misses)
-    exposure = np.bincount(misses.mag_bin, survival, N_BINS) + hits.sum(axis=0)[:N_BINS]
-    chance = 1 - survival * ((hits.sum(axis=0)[:N_BINS] + 1) / (exposure + 2))[misses.mag_bin]
+    slot, survival = slot[missed], profile.survival(flags.select(missed)).astype(np.float32)
+    plain = plainly_off(flags)[missed]
+    typical_miss = _rough_miss(hits, slot[~plain], survival[~plain])
+    chance = _chance(typical_miss, slot, survival)
 
-    plain = plainly_off(flags)
+    def switches(layers: list[Layer]) -> list[Switch]:
+        traced = trace(flags.t, flags.detected, is_missed, layers[0].chain(flags), layers[0].size)
+        return [switch(layer, traced) for layer in layers]
 
-    def switch(layer: Layer) -> Switch:
+    def switch(layer: Layer, traced: Traced) -> Switch:
         q, r = time_scale_priors(layer.family, options)
         guess = chance if layer in (GAPS, CLEANED) else np.maximum(chance, plain)
-        return arrange_layer(layer, flags, guess, (q.median, r.median))
+        return arrange_layer(layer, traced, guess, (q.median, r.median))
 
+    alike = (list(layers) for _, layers in groupby(active_layers(options, flags), lambda layer: layer.first))
     return Survey(
         options=options,
         flags=flags,
         profile=profile,
         hits=hits.astype(np.float32),
-        flag_count=flag_count,
+        flag_count=np.bincount(flags.mag_bin, minlength=N_BINS),
+        typical_miss=typical_miss,
+        missed=missed.astype(np.int32),
         slot=slot,
-        survival=survival.astype(np.float32),
-        typical_chance=chance.astype(np.float32),
-        switches={part.layer: part for part in map_threads(switch, active_layers(options, flags))},
+        survival=survival,
+        switches={part.layer: part for group in map_threads(switches, alike) for part in group},
     )
+
+
+def _chance(miss: Singles, slot: NDArray[np.int32], survival: Singles) -> Singles:
+    return 1 - survival + survival * miss.take(slot)
+
+
+def _rough_miss(hits: NDArray[np.intp], slot: NDArray[np.int32], survival: Singles) -> Singles:
+    """Φ(-x) in each cell, from the detections and these misses."""
+    tries = hits + np.bincount(slot, survival, hits.size).reshape(hits.shape)
+    usual = (hits.sum(axis=0) + 1) / (tries.sum(axis=0) + 2)
+    return (1 - (hits + _IMAGINED * usual) / (tries + _IMAGINED)).astype(np.float32)

@@ -36,10 +36,10 @@ def sample(flags):
 
     def sample(flags, draws=50, seed=0, chains=1):
         with (
-            share(Problem(arrange(flags, HIERARCHICAL), densities)) as problem,
+            share(Problem(arrange(flags, HIERARCHICAL), densities)) as shared,
             chain_mapper(chains) as mapper,
         ):
-            sampler = Sampler(problem, seed, chains, tune=200 if draws > 100 else 40, mapper=mapper)
+            sampler = Sampler(shared.value, seed, chains, 200 if draws > 100 else 40, mapper, shared)
             convergence = run_sampler(sampler, draws) if chains > 1 else sampler.advance(draws, thinning=2)
         values = named_draws(model, densities, sampler.vectors())
         return {name: values[name] for name in densities.names}, posterior_state(sampler), convergence

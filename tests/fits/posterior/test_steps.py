@@ -18,7 +18,7 @@ from gaiastate.fits.posterior.chain import Problem
 from gaiastate.fits.posterior.densities import Densities
 from gaiastate.fits.posterior.steps import sweep
 from gaiastate.models.focal_plane.profile import flat_profile
-from gaiastate.models.gaps import switch
+from gaiastate.models.gaps import rota
 from gaiastate.models.gaps.recursion import gap_log_likelihood, switching_rates
 from gaiastate.models.gaps.scopes import SHORT_GAPS
 from gaiastate.models.joint import joint_model
@@ -54,7 +54,7 @@ def simulate(rng):
     latent = Latent(survey)
     for layer, part in survey.switches.items():
         latent._flip(survey, layer, np.flatnonzero(off[layer.name][~flags.detected][part.misses]))
-    latent.set_curves(survey, np.pad(x, ((0, 0), (0, 1))).astype(np.float32))
+    latent.set_curves(np.pad(x, ((0, 0), (0, 1))).astype(np.float32))
     logged = (*TIME_SCALES, *(f"{name}_spread" for name in MEANS))
     return (
         survey,
@@ -100,7 +100,7 @@ def setting():
             ("_MOST_ALWAYS", 40),
             ("_PER_TURN", 40),
         ):
-            patch.setattr(switch, name, value)
+            patch.setattr(rota, name, value)
         draws = [simulate(rng) for _ in range(REPLICATES + 1)]
     survey, _, point = draws.pop()
     model = joint_model(survey, priors)
@@ -173,7 +173,7 @@ def test_a_long_run_in_one_bin_hops_between_a_burst_and_a_dip_at_the_right_odds(
     flags = plain_flags(t, 0, (t < START + 0.25) | (t > START + 0.5))
     survey, rates = arrange(flags, FULL, flat_profile()), switching_rates(2.0, 0.03, True)
     processes, latent, share = np.tile([1.8, 0.0, -1.0], (19, 1)), Latent(survey), []
-    latent.set_curves(survey, np.full((3, 20), 2.5, dtype=np.float32))
+    latent.set_curves(np.full((3, 20), 2.5, dtype=np.float32))
     for _ in range(12_000):
         latent.hop(survey, processes, rates, rng)
         share.append(latent.x[1, 0] < 0)

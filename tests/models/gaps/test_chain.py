@@ -8,14 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
-from gaiastate.models.gaps import switch
+from gaiastate.models.gaps import rota, switch
 from gaiastate.models.gaps.between import draw_gaps, union
 from gaiastate.models.gaps.candidates import log_likelihoods
 from gaiastate.models.gaps.known import flip_states, known_log_likelihood
 from gaiastate.models.gaps.recursion import gap_log_likelihood, smooth_gaps, switching_rates, viterbi
-from gaiastate.models.gaps.runs import draw_states, exchanged_misses, find_runs, intervals
+from gaiastate.models.gaps.runs import draw_states
 from gaiastate.models.gaps.scan import compile_scan
 from gaiastate.models.gaps.scopes import GAPS, ROWS
+from gaiastate.models.gaps.swaps import differing_runs, swapped_misses
 from gaiastate.models.latent import Latent
 from gaiastate.models.options import MODELS
 from gaiastate.models.survey import arrange
@@ -53,8 +54,12 @@ def scan():
     return compile_scan()
 
 
+def traced(t, detected):
+    return switch.trace(t, detected, ~detected, np.zeros(len(t), dtype=np.int8), 1)
+
+
 def arranged(t, detected, efficiency):
-    return switch.arrange_layer(GAPS, plain_flags(t, 0, detected), 1 - efficiency[~detected], (Q, R))
+    return switch.arrange_layer(GAPS, traced(t, detected), 1 - efficiency[~detected], (Q, R))
 
 
 def scanned(scan, t, detected, efficiency, rates, in_gap=None):
@@ -106,8 +111,8 @@ def test_any_short_chain_equals_every_path(scan, flags, q, r, continuous):
 @pytest.mark.parametrize("continuous", [False, True])
 @pytest.mark.parametrize(("n", "span"), [(11, 1.0), (300, 500.0), (5000, 20.0)])
 def test_scan_equals_recursion(scan, n, span, continuous, monkeypatch):
-    for name in ("MOST_SCANNED", "_LONGEST_SUMMED", "_FEW_MISSES"):
-        monkeypatch.setattr(switch, name, n)
+    for name in ("MOST_SCANNED", "LONGEST_SUMMED", "_FEW_MISSES"):
+        monkeypatch.setattr(rota, name, n)
     t, detected, efficiency = chain(n, n, span)
     detected[n // 2 : n // 2 + n // 10] = False
     rates = switching_rates(Q, R, continuous)
@@ -118,7 +123,7 @@ def test_scan_equals_recursion(scan, n, span, continuous, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_fixing_some_runs_sums_only_the_matching_paths(scan, seed, monkeypatch):
-    monkeypatch.setattr(switch, "MOST_SCANNED", 4)
+    monkeypatch.setattr(rota, "MOST_SCANNED", 4)
     t, detected, efficiency = chain(seed)
     part, rates = arranged(t, detected, efficiency), switching_rates(Q, R, True)
     in_gap = draw_states(
@@ -136,7 +141,7 @@ def test_fixing_some_runs_sums_only_the_matching_paths(scan, seed, monkeypatch):
 def test_drawn_paths_have_the_right_joint_law(continuous):
     t, detected, efficiency = chain(2)
     runs, rates, rng = (
-        find_runs(intervals(t), detected),
+        traced(t, detected).runs,
         switching_rates(Q, R, continuous),
         np.random.default_rng(0),
     )
@@ -148,8 +153,14 @@ def test_drawn_paths_have_the_right_joint_law(continuous):
 
 
 def test_runs_that_take_turns_keep_their_law_and_the_summed_ones_never_wait(monkeypatch):
-    for name, value in (("_MOST_ALWAYS", 0), ("_PER_TURN", 30), ("MOST_SCANNED", 20)):
-        monkeypatch.setattr(switch, name, value)
+    for name, value in (
+        ("_MOST_ALWAYS", 0),
+        ("_PER_TURN", 30),
+        ("MOST_SCANNED", 20),
+        ("_IN_TURNS", (0, 600)),
+        ("_ROUNDS", (4, 4)),
+    ):
+        monkeypatch.setattr(rota, name, value)
     t, detected, _ = chain(1, 1500, 150.0)
     survey = arrange(plain_flags(START + t, 0, detected), MODELS["hierarchical"])
     latent, part, rates, rng = (
@@ -159,12 +170,15 @@ def test_runs_that_take_turns_keep_their_law_and_the_summed_ones_never_wait(monk
         np.random.default_rng(0),
     )
     assert len(part.summed.own) and set(part.summed.own) <= set(part.always.own) and len(part.turns) > 3
-    total = np.zeros(len(latent.chance))
+    assert len(part.rounds) > 3 and sum(len(batch.own) for batch in part.turns) <= 600
+    total = np.zeros(len(survey.slot))
     for turn in range(24000):
-        for batch in (part.always, part.turns[turn % len(part.turns)]):
+        for batch in part.due(turn):
             latent.draw_batch(survey, GAPS, batch, rates, rng)
         total += latent.off[GAPS]
-    expected = smooth_gaps(t, detected, np.full(len(t), 1.0 - latent.chance[0]), rates)[~detected]
+    efficiency = np.ones(len(t))
+    efficiency[~detected] -= survey.typical_chance
+    expected = smooth_gaps(t, detected, efficiency, rates)[~detected]
     np.testing.assert_allclose(total / 24000, expected, atol=0.035)
 
 
@@ -172,7 +186,9 @@ def test_candidates_in_lanes_differ_as_the_recursion_on_each_row_does():
     t, detected, efficiency = chain(5, 3000, 60.0)
     flags, rng = plain_flags(t, 0, detected | (np.arange(3000) % 3 == 0)), np.random.default_rng(0)
     chance = 1 - efficiency[~flags.detected]
-    part = switch.arrange_layer(ROWS, flags, chance, (Q, R))
+    part = switch.arrange_layer(
+        ROWS, switch.trace(t, flags.detected, ~flags.detected, ROWS.chain(flags), 7), chance, (Q, R)
+    )
     rates = np.array(switching_rates(*np.exp(rng.normal(size=(2, 20))) * [[5.0], [0.05]], True))
     found = log_likelihoods(part.summed.runs, chance[part.misses].astype("f4"), rates.astype("f4"))
     found += known_log_likelihood(rates, part.weights)
@@ -183,14 +199,17 @@ def test_candidates_in_lanes_differ_as_the_recursion_on_each_row_does():
 
 def test_two_chains_exchange_a_gap_at_the_odds_of_their_paths():
     t, detected = np.array([0, 0.02, 0.05, 0.09]), np.array([True, False, False, True])
-    runs, rng, scales = find_runs(intervals(t), detected), np.random.default_rng(0), ((Q, R), (0.3, 0.02))
+    runs, rng, scales = traced(t, detected).runs, np.random.default_rng(0), ((Q, R), (0.3, 0.02))
     rates, states, first = (
         tuple(switching_rates(*pair, True) for pair in scales),
         np.array([[True] * 2, [False] * 2]),
         0,
     )
     for _ in range(20000):
-        states[:, exchanged_misses(runs, tuple(states), rates, rng)] ^= True
+        offered = differing_runs(runs.bounds, tuple(states))
+        states[
+            :, swapped_misses(offered, (runs, runs), tuple(states), rates, rng.exponential(size=1))[0]
+        ] ^= True
         first += states[0, 0]
     off, on = (
         [every_path(t, detected, np.full(4, 0.5), True, *pair)[1][path] for pair in scales] for path in (6, 0)
@@ -207,14 +226,14 @@ def test_a_union_joins_what_overlaps():
 def test_gaps_between_flags_match_the_smoother_with_blank_flags():
     t, detected, efficiency = chain(3, span=4.0)
     runs, rates, rng = (
-        find_runs(intervals(t), detected),
+        traced(t, detected).runs,
         switching_rates(Q, R, True),
         np.random.default_rng(0),
     )
     chance, probes = (1 - efficiency[runs.flag]).astype(np.float32), np.linspace(t[0], t[-1], 42)[1:-1]
     covered = np.zeros(len(probes))
     for _ in range(10000):
-        edges = draw_gaps(t, runs.flag[draw_states(runs, chance, rates, rng)], rates, rng)
+        edges = draw_gaps(t, runs.edges(draw_states(runs, chance, rates, rng)), rates, rng)
         covered += np.searchsorted(edges.ravel(), probes) % 2
     times = np.concatenate([t, probes])
     order = np.argsort(times, kind="stable")

@@ -99,7 +99,7 @@ def update_efficiency(
         if survey.options.exact
         else draw_paths(block.filtered, rng)
     )
-    chain.latent.set_curves(survey, x)
+    chain.latent.set_curves(x)
     chain.count_jump(1, vector, block.vector)
 
     if chain.tuning:

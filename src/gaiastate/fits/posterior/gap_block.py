@@ -32,11 +32,10 @@ def update_gaps(problem: Problem, chain: Chain, vector: Floats, every_turn: bool
         rates = problem.rates(vector)
         if layer == BURSTS and chain.lattices:
             vector = move_on_lattices(problem, chain, vector, rates[layer.family])
-        turns = switch.turns if every_turn else [switch.turns[chain.sweeps % len(switch.turns)]]
-        for batch in [batch for batch in (switch.always, *turns) if len(batch.own)]:
+        for batch in switch.due(None if every_turn else chain.sweeps):
             latent.draw_batch(survey, layer, batch, rates[layer.family], chain.rng)
-            if layer in LONGER:
-                latent.exchange_gaps(survey, layer, batch, rates, chain.rng)
+        if layer in LONGER:
+            latent.exchange_gaps(survey, layer, rates, chain.rng)
     if (shorter := list(LONGER)[chain.sweeps % len(LONGER)]) in survey.switches:
         latent.swap(survey, shorter, rates, chain.rng)
     if BURSTS in survey.switches:
@@ -78,7 +77,7 @@ def log_likelihood(problem: Problem, chain: Chain, layer: Layer, rates: Floats) 
     """For each column of `rates`, up to a constant: with the layer's summed runs free, all else fixed."""
     survey, latent = problem.survey, chain.latent
     switch = survey.switches[layer]
-    chance = latent.chances(layer, switch.summed)
+    chance = latent.chances(survey, layer, switch.summed)
     if switch.layout is None:
         summed = log_likelihoods(switch.summed.runs, chance, rates.astype(np.float32))
     else:

@@ -30,7 +30,7 @@ def move_on_lattices(problem: Problem, chain: Chain, vector: Floats, rates: Rate
     x, start = chain.latent.x.copy(), vector
     for mag_bin, lattice in chain.lattices.items():
         vector, x[:, mag_bin] = _move(problem, chain, vector, rates, mag_bin, lattice)
-    chain.latent.set_curves(problem.survey, x)
+    chain.latent.set_curves(x)
     chain.count_jump(0, start, vector)
     return vector
 

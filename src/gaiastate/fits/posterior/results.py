@@ -12,6 +12,7 @@ from gaiastate.fits.posterior.sampling import Sampler
 from gaiastate.fits.state import State
 from gaiastate.fits.state_file import X_STEP
 from gaiastate.models.options import CELL_DAYS
+from gaiastate.models.outages import draw_outages
 
 CURVE_DRAWS, GAP_DRAWS = 100, 500  # the most that are stored
 
@@ -35,9 +36,11 @@ def posterior_state(sampler: Sampler, curve_draws: int = CURVE_DRAWS) -> State:
     survey = sampler.problem.survey
     segments = [segment for chain in sampler.segments for segment in chain]
     latents = _thin([latent for segment in segments for latent in segment.latents], curve_draws)
-    intervals = {scope: [latent[1][scope] for latent in latents] for scope in latents[0][1]}
     # Gaps are cheap to store, so more of them follow the draws that belong to the curves.
-    intervals[0] += _thin([gaps for segment in segments for gaps in segment.gaps], GAP_DRAWS - len(latents))
+    gaps = _thin([gaps for segment in segments for gaps in segment.gaps], GAP_DRAWS - len(latents))
+    intervals = draw_outages(
+        survey, [*(paths for _, paths in latents), *gaps], np.random.default_rng(sampler.seed)
+    )
     start, end = survey.flags.t[[0, -1]]
     fine = np.arange(int(start / CELL_DAYS), int(end / CELL_DAYS) + 1) // survey.options.stride
     cell, curves = fine - fine[0], np.stack([latent[0].T for latent in latents], axis=1)

@@ -15,7 +15,9 @@ from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.fits.posterior.chain import Chain, Problem
 from gaiastate.fits.posterior.steps import TUNE, sweep
 from gaiastate.fits.state_file import X_STEP
+from gaiastate.models.gaps.scopes import Layer
 from gaiastate.models.latent import Latent
+from gaiastate.models.outages import Path
 from gaiastate.parallel import Shared
 
 type Floats = NDArray[np.float64]
@@ -27,24 +29,24 @@ class Segment(NamedTuple):
 
     vectors: Floats  # (sweep, hyperparameter)
     stats: dict[str, NDArray[Any]]
-    gaps: list[Floats]  # thinned; each (gap, 2)
-    latents: list[tuple[NDArray[np.int8], dict[int, Floats]]]  # thinned further; x, and intervals by scope
+    gaps: list[dict[Layer, Path]]  # thinned
+    latents: list[tuple[NDArray[np.int8], dict[Layer, Path]]]  # thinned further; x, and all layers
 
 
 class Sampler:
-    """Several chains, and their draws so far. With a parallel `mapper`, the problem should be shared."""
+    """Several chains, and their draws so far. A parallel `mapper` needs the problem `shared` as well."""
 
     def __init__(
         self,
-        problem: Problem | Shared[Problem],
+        problem: Problem,
         seed: int,
         chains: int,
         tune: int = TUNE,
         mapper: Callable[..., Iterator[Any]] = map,
+        shared: Shared[Problem] | None = None,
     ) -> None:
-        self._mapper = mapper
-        self._handle, self.problem = problem, _opened(problem)
-        survey, densities = self.problem
+        self.problem, self.seed, self._mapper, self._handle = problem, seed, mapper, shared or problem
+        survey, densities = problem
         start, streams = densities.vector(densities.start), np.random.default_rng(seed).spawn(chains)
         self._walkers = [(Chain(Latent(survey), rng, tune), start) for rng in streams]
         self.forget()
@@ -85,19 +87,15 @@ class Sampler:
         return {"mean": 1 - miss, "x_mean": mean, "x_sd": sd, "x_lag": lag}
 
 
-def _opened(handle: Problem | Shared[Problem]) -> Problem:
-    return handle if isinstance(handle, Problem) else handle.value
-
-
 def _advance(
     handle: Problem | Shared[Problem], sweeps: int, thinning: int, walker: Walker
 ) -> tuple[Walker, Segment, Floats]:
-    problem = _opened(handle)
+    problem = handle if isinstance(handle, Problem) else handle.value
     survey, densities = problem
     step = sweep(problem, pm.Model(model=None))
-    # A copy, so that a task can be run twice. Intervals have their own stream, so thinning changes no draw.
+    # A copy, so that a task can be run twice.
     chain = step.methods[0].common.chain = copy.deepcopy(walker[0])
-    point, latent, rng = densities.point(walker[1]), chain.latent, chain.rng.spawn(1)[0]
+    point, latent = densities.point(walker[1]), chain.latent
     vectors, rows, gaps, latents = [], [], [], []
     sums = np.zeros((4, *survey.hits.shape))
     with threadpool_limits(1):
@@ -115,9 +113,9 @@ def _advance(
                 _accumulate(sums, latent.x, latent.miss)
             if index % thinning == 0:
                 x = np.clip(np.rint(latent.x[:, :N_BINS] / X_STEP), -127, 127).astype(np.int8)
-                latents.append((x, latent.draw_intervals(survey, problem.rates(vectors[-1]), rng)))
+                latents.append((x, latent.paths(survey, problem.rates(vectors[-1]))))
             elif index % -(-thinning // 5) == 0:
-                gaps.append(latent.draw_intervals(survey, problem.rates(vectors[-1]), rng, gaps_only=True)[0])
+                gaps.append(latent.paths(survey, problem.rates(vectors[-1]), gaps_only=True))
     stats = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return (chain, vectors[-1]), Segment(np.array(vectors), stats, gaps, latents), sums
 

@@ -99,11 +99,11 @@ def _hidden_values(problem: Problem, chain: Chain, vector: np.ndarray) -> Point:
     sd, keep = np.exp(log_sd), np.exp(-survey.cell_days / np.exp(log_timescale))
     z = (chain.latent.x[:, :N_BINS].T - level * np.sqrt(1 + sd**2)) / sd
     z[:, 1:] = (z[:, 1:] - keep * z[:, :-1]) / np.sqrt(1 - keep**2)
-    point, missed = {values["x"].name: z}, np.flatnonzero(~survey.flags.detected)
+    point = {values["x"].name: z}
     for layer, switch in survey.switches.items():
         if layer.name in values:
             point[layer.name] = np.ones(len(survey.flags.t), dtype=np.int8)
-            point[layer.name][missed[switch.misses[chain.latent.off[layer]]]] = 0
+            point[layer.name][survey.missed[switch.misses[chain.latent.off[layer]]]] = 0
     return point
 
 

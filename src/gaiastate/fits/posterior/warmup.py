@@ -43,7 +43,7 @@ def begin(problem: Problem, chain: Chain, vector: Floats) -> Floats:
         raise InputError("a prior or potential rules out the starting point; give the variable an `initval`")
     vector = _scatter_time_scales(problem, chain, vector)
     for layer, switch in problem.survey.switches.items():
-        for batch in (switch.always, *switch.turns):
+        for batch in switch.due(None):
             chain.latent.draw_batch(
                 problem.survey, layer, batch, problem.rates(vector)[layer.family], chain.rng
             )
@@ -143,7 +143,7 @@ def _scatter_time_scales(problem: Problem, chain: Chain, vector: Floats) -> Floa
 
 def _draw_curves(problem: Problem, chain: Chain, vector: Floats) -> None:
     filtered = filter_cells(chain.latent.counts(problem.survey), problem.processes(vector))
-    chain.latent.set_curves(problem.survey, draw_paths(filtered, chain.rng))
+    chain.latent.set_curves(draw_paths(filtered, chain.rng))
 
 
 def _climb(problem: Problem, chain: Chain, vector: Floats) -> tuple[Floats, Surrogate]:

@@ -21,6 +21,7 @@ type Singles = NDArray[np.float32]
 
 SHORTEST, _SURE = 3, 12  # misses; a run is tried the more often the nearer it is to the second
 _MARGIN, _MOST_CELLS, _READINGS, _NEWTON_STEPS, _MOST_TRIES = 3, 40, 4, 8, 20
+_CHEAP = 100  # other misses in those cells; more cost time and pin x down, so the run is tried less often
 
 
 class Bursts(NamedTuple):
@@ -29,10 +30,10 @@ class Bursts(NamedTuple):
     runs: MissRuns
     misses: NDArray[np.int32]  # (miss,) its index among the survey's
     off: NDArray[np.bool_]  # (miss,)
-    slot: NDArray[np.int32]  # this and the next three are by the survey's misses
+    slot: NDArray[np.int32]  # this and the next two are by the survey's misses
     survival: Singles
     silenced: NDArray[np.int8]
-    chance: Singles
+    miss: Singles  # (cell, WIDTH) Φ(-x)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -45,12 +46,12 @@ def hop(
     ou: Floats,
     rng: np.random.Generator,
 ) -> NDArray[np.bool_]:
-    """Update `x` and the chances in place. Return which `tried` runs moved; redraw those next.
+    """Update `x` and Φ(-x) in place. Return which `tried` runs moved; redraw those next.
 
     Args:
         ou: (bin, 3): the mean of x, the share of its excess that a cell keeps, and the variance it adds.
     """
-    runs, misses, off, slot, survival, silenced, chance = bursts
+    runs, misses, off, slot, survival, silenced, miss = bursts
     fewest = SHORTEST if rng.random() < 0.5 else _SURE  # or short runs would crowd out their long neighbours
     moved, free_from = np.zeros(len(tried), dtype=np.bool_), 0
     for index in range(len(tried)):
@@ -72,7 +73,7 @@ def hop(
             right < len(misses) and slot[misses[right]] % WIDTH == b and slot[misses[right]] // WIDTH < high
         ):
             right += 1
-        if left < free_from:
+        if left < free_from or rng.random() * (right - left - (end - first)) ** 2 > _CHEAP**2:
             continue
         free_from, n = right, high - low
 
@@ -128,10 +129,7 @@ def hop(
                     taken[j] = path[j]
         if moved[index]:
             for j in range(n):
-                x[low + j, b], missed[j] = mean + taken[j], _tail(mean + taken[j])
-            for i in range(left, right):
-                at = misses[i]
-                chance[at] = 1 - survival[at] + survival[at] * missed[slot[at] // WIDTH - low]
+                x[low + j, b], miss[low + j, b] = mean + taken[j], _tail(mean + taken[j])
     return moved
 
 

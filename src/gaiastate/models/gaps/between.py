@@ -11,15 +11,12 @@ from gaiastate.models.gaps.recursion import Rates
 type Floats = NDArray[np.float64]
 
 
-def draw_gaps(t: Floats, inside: NDArray[np.intp], rates: Rates, rng: np.random.Generator) -> Floats:
-    """The starts and ends of gaps, (gap, 2), given that just the flags `inside` lie in one.
+def draw_gaps(t: Floats, edges: NDArray[np.intp], rates: Rates, rng: np.random.Generator) -> Floats:
+    """The starts and ends of gaps, (gap, 2), given the `edges` of the stretches of flags that lie in one.
 
     The paper's chain has no law between flags, so it borrows the process with its short-time rates.
     """
-    breaks = np.flatnonzero(np.diff(inside) > 1)
-    firsts = np.concatenate([inside[:1], inside[breaks + 1]])
-    lasts = np.concatenate([inside[breaks], inside[-1:]])
-    bounds = np.concatenate([[0], np.column_stack([firsts, lasts + 1]).ravel(), [len(t)]])
+    bounds = np.concatenate([[0], edges, [len(t)]])
     return _draw_switches(t, bounds, rates[0] * rates[1], rates[2] * rates[3], rng).reshape(-1, 2)
 
 

@@ -25,7 +25,7 @@ NODES = _SHORTEST * np.exp(_PANEL * (np.arange(_N_PANELS)[:, None] + _POINTS)).r
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
-def _tally(weights: Floats, kind: int, dt: float, amount: float) -> None:
+def tally(weights: Floats, kind: int, dt: float, amount: float) -> None:
     """Add an interval to row `kind`: twice whether it starts in a gap, plus whether it ends in one."""
     if dt < _SHORTEST and kind % 3 == 0:
         return
@@ -49,7 +49,7 @@ def observing_weights(dt: Floats) -> Floats:
     """The weights of intervals that start and end outside gaps."""
     weights = np.zeros((4, len(NODES)))
     for interval in dt:
-        _tally(weights, np.intp(0), interval, 1.0)
+        tally(weights, np.intp(0), interval, 1.0)
     return weights
 
 
@@ -63,8 +63,8 @@ def flip_states(
             previous = int(i > 0 and runs.flag[i - 1] + 1 == runs.flag[i] and in_gap[i - 1])
             following = int(i + 1 < len(in_gap) and runs.flag[i + 1] - 1 == runs.flag[i] and in_gap[i + 1])
             for state, amount in ((int(in_gap[i]), -1.0), (1 - int(in_gap[i]), 1.0)):
-                _tally(weights, 2 * previous + state, runs.before[i], amount)
-                _tally(weights, 2 * state + following, runs.after[i], amount)
+                tally(weights, 2 * previous + state, runs.before[i], amount)
+                tally(weights, 2 * state + following, runs.after[i], amount)
         in_gap[i] = not in_gap[i]
 
 

@@ -1,4 +1,4 @@
-"""A Metropolis move between two readings of a few misses in a row: a gap, or an outage of their row or bin.
+"""A Metropolis move between two readings of misses: two kinds of gap, or a gap and a row's or bin's outage.
 
 Either explains them fully, so drawing one layer given the other would seldom change the reading.
 """
@@ -10,13 +10,14 @@ from numba import njit
 from numpy.typing import NDArray
 
 from gaiastate.models.gaps.recursion import Rates
-from gaiastate.models.gaps.runs import MissRuns
+from gaiastate.models.gaps.rota import LONGEST_SUMMED
+from gaiastate.models.gaps.runs import MissRuns, faded_share, surprise
 from gaiastate.models.gaps.switch import Switch
 
 type Bools = NDArray[np.bool_]
 type Indices = NDArray[np.intp]
 
-_LONGEST, _SURPRISING = 31, 4.0  # misses in the whole run; minus the log of a stretch's probability
+_SURPRISING = 4.0  # minus the log of a stretch's probability
 
 
 def shared_stretches(gaps: Switch, other: Switch, chance: NDArray[np.float32]) -> Indices:
@@ -27,28 +28,50 @@ def shared_stretches(gaps: Switch, other: Switch, chance: NDArray[np.float32]) -
         chance: Of each of the survey's misses, with no chain off.
     """
     lengths = np.diff(gaps.runs.bounds)
-    own = np.flatnonzero(np.repeat(lengths <= _LONGEST, lengths)[other.misses])
+    own = np.flatnonzero(np.repeat(lengths <= LONGEST_SUMMED, lengths)[other.misses])
     index = other.misses[own]
     apart = (np.diff(other.runs.flag[own], prepend=-2) > 1) | (
         np.diff(gaps.runs.flag[index], prepend=-2) != 1
     )
     bounds = np.append(np.flatnonzero(apart), len(own))
-    surprise = np.diff(np.append(0, np.cumsum(-np.log(chance[index], dtype=float)))[bounds])
     stretches = np.column_stack([index[bounds[:-1]], own[bounds[:-1]], np.diff(bounds)]).astype(np.intp)
-    return stretches[(np.diff(bounds) > 1) & (surprise > _SURPRISING)]
+    return stretches[(np.diff(bounds) > 1) & (surprise(chance[index], bounds) > _SURPRISING)]
+
+
+def differing_runs(bounds: Indices, states: tuple[Bools, Bools]) -> Indices:
+    """As `shared_stretches`, the whole runs over which two layers with one scope differ."""
+    return _whole_runs(bounds, np.flatnonzero(states[0] != states[1]))
+
+
+@njit(cache=True, nogil=True)
+def _whole_runs(bounds: Indices, misses: Indices) -> Indices:
+    stretches, count, end = np.empty((len(misses), 3), dtype=np.intp), 0, 0
+    for miss in misses:
+        if miss >= end:
+            run = np.searchsorted(bounds, miss, side="right")
+            first, end = bounds[run - 1], bounds[run]
+            stretches[count, 0], stretches[count, 1], stretches[count, 2] = first, first, end - first
+            count += 1
+    return stretches[:count]
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _log_chance(runs: MissRuns, off: Bools, first: int, path: Bools, rates: Rates) -> float:
-    """Of a `path` over the misses from `first`, between the present states on either side."""
-    end, total = first + len(path), 0.0
-    was = first > 0 and runs.flag[first - 1] + 1 == runs.flag[first] and off[first - 1]
+def _log_gain(runs: MissRuns, off: Bools, first: int, path: Bools, rates: Rates) -> float:
+    """Of a `path` over the misses from `first`, against the present one; the states on either side stay."""
+    (begin, rate, finish, _), end, total, ratio = rates, first + len(path), 0.0, 1.0
+    old = new = first > 0 and runs.flag[first - 1] + 1 == runs.flag[first] and off[first - 1]
     last = end < len(off) and runs.flag[end] - 1 == runs.flag[end - 1] and off[end]
     for i in range(first, end + 1):
-        now, dt = (path[i - first], runs.before[i]) if i < end else (last, runs.after[end - 1])
-        switch = rates[2 if was else 0] * max(-math.expm1(-rates[1] * dt), 1e-30)
-        total, was = total + math.log(1 - switch if was == now else switch), now
-    return total
+        own, other, dt = (
+            (off[i], path[i - first], runs.before[i]) if i < end else (last, last, runs.after[end - 1])
+        )
+        faded = max(faded_share(rate * dt), 1e-30)
+        leave, enter = (finish if old else begin) * faded, (finish if new else begin) * faded
+        ratio *= (1 - enter if new == other else enter) / (1 - leave if old == own else leave)
+        old, new = own, other
+        if not 1e-100 < ratio < 1e100:
+            total, ratio = total + math.log(ratio), 1.0
+    return total + math.log(ratio)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -64,19 +87,19 @@ def swapped_misses(
     Args:
         luck: A standard exponential number for each stretch.
     """
-    off, count = (states[0].copy(), states[1].copy()), 0
+    (one, two), count = (states[0].copy(), states[1].copy()), 0
     changed = np.empty((2, stretches[:, 2].sum()), dtype=np.intp)
     for k in range(len(stretches)):
-        first, length, gain, differ = stretches[k, :2], stretches[k, 2], 0.0, False
-        paths = off[0][first[0] : first[0] + length], off[1][first[1] : first[1] + length]
+        a, b, length, differ = stretches[k, 0], stretches[k, 1], stretches[k, 2], False
         for i in range(length):
-            differ |= paths[0][i] != paths[1][i]
-        for own in range(2 * differ):
-            gain += _log_chance(runs[own], off[own], first[own], paths[1 - own], rates[own])
-            gain -= _log_chance(runs[own], off[own], first[own], paths[own], rates[own])
+            differ |= one[a + i] != two[b + i]
+        if not differ:
+            continue
+        gain = _log_gain(runs[0], one, a, two[b : b + length], rates[0])
+        gain += _log_gain(runs[1], two, b, one[a : a + length], rates[1])
         for i in range(length if gain > -luck[k] else 0):
-            if paths[0][i] != paths[1][i]:
-                paths[0][i], paths[1][i] = paths[1][i], paths[0][i]
-                changed[0, count], changed[1, count] = first[0] + i, first[1] + i
+            if one[a + i] != two[b + i]:
+                one[a + i], two[b + i] = two[b + i], one[a + i]
+                changed[0, count], changed[1, count] = a + i, b + i
                 count += 1
     return changed[:, :count]
