@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 from gaiastate.fits.posterior.alone import nudged, turned
 from gaiastate.fits.posterior.chain import NO_PULL, Chain, Lattice, Problem
 from gaiastate.fits.posterior.hamiltonian import curvature, inverse_root
-from gaiastate.models.efficiency.lattice import draw_points, lowest_points, sum_out, tabulate
+from gaiastate.models.efficiency.lattice import (
+    STEEPEST,
+    draw_points,
+    lowest_points,
+    steepest_step,
+    sum_out,
+    tabulate,
+)
 from gaiastate.models.gaps.recursion import Rates
 from gaiastate.models.gaps.scopes import BURSTS
 from gaiastate.models.lanes import WIDTH
@@ -23,13 +30,24 @@ type Floats = NDArray[np.float64]
 
 _BELOW, _ABOVE = 5.0, 4.7  # the usual window's reach from the mean of x, in units of ε
 _LESSON_EVERY = 6
+_STEEP = 6.0  # a step in sds; a bin that takes one is so well measured that joint moves serve it
 
 
 def move_on_lattices(problem: Problem, chain: Chain, vector: Floats, rates: Rates) -> Floats:
     """Return the new vector. The runs of bursts that every sweep redraws must be redrawn next."""
-    x, start = chain.latent.x.copy(), vector
-    for mag_bin, lattice in chain.lattices.items():
-        vector, x[:, mag_bin] = _move(problem, chain, vector, rates, mag_bin, lattice)
+    x, start, proposal = chain.latent.x.copy(), vector, chain.proposal
+    assert proposal is not None
+    for mag_bin, lattice in list(chain.lattices.items()):
+        moved, process, curve = _move(problem, chain, vector, rates, mag_bin, lattice)
+        steepest = steepest_step(curve, process, problem.survey.cell_days)
+        if steepest < STEEPEST:
+            vector, x[:, mag_bin] = moved, curve
+        if (
+            chain.tuning
+            and mag_bin not in proposal.apart
+            and steepest > (STEEPEST if mag_bin in proposal.alone else _STEEP)
+        ):
+            del chain.lattices[mag_bin]
     chain.latent.set_curves(x)
     chain.count_jump(0, start, vector)
     return vector
@@ -37,7 +55,8 @@ def move_on_lattices(problem: Problem, chain: Chain, vector: Floats, rates: Rate
 
 def _move(
     problem: Problem, chain: Chain, vector: Floats, rates: Rates, mag_bin: int, lattice: Lattice
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Floats]:
+    """A new vector, and the bin's process and curve."""
     (survey, densities), latent, rng, at = problem, chain.latent, chain.rng, lattice.at
 
     def prior(values: Floats) -> tuple[float, Floats, Floats]:
@@ -82,7 +101,7 @@ def _move(
         )
     moved = vector.copy()
     moved[at] = position
-    return moved, draw_points(*chain_of_x, here[1], survey.cell_days, here[2], rng.random(len(base)))
+    return moved, here[1], draw_points(*chain_of_x, here[1], survey.cell_days, here[2], rng.random(len(base)))
 
 
 def _learn(

@@ -3,7 +3,8 @@
 The line is cut into windows of `WIDTH` steps. Each cell keeps its window and its place between two steps, and
 is free to take any of the window's points. Given what is kept, x is a hidden Markov chain with one
 state in each SIMD lane. So the forward algorithm gives an exact Gibbs step for any size of step, not a
-quadrature; a coarse lattice merely moves less. Weights below 1e-18 of their cell's total are rounded up.
+quadrature; a coarse lattice merely moves less. Weights below 1e-18 of their cell's total are rounded up,
+which is felt only by a curve that takes a step of over `STEEPEST` standard deviations.
 """
 
 import math
@@ -22,7 +23,7 @@ type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
 type Bools = NDArray[np.bool_]
 
-_FLOOR, _TINY = 1e-18, 1e-30
+_FLOOR, _TINY, STEEPEST = 1e-18, 1e-30, 8.0
 
 
 @inlined
@@ -143,6 +144,15 @@ def _dynamics(process: Floats, cell_days: float) -> tuple[float, float, float]:
     variance = math.exp(2 * min(max(process[1], -7.0), 3.0))
     rate = cell_days * math.exp(-min(max(process[2], -12.0), 12.0))
     return process[0] * math.sqrt(1 + variance), math.exp(-rate), -variance * math.expm1(-2 * rate)
+
+
+@njit(cache=True, nogil=True)
+def steepest_step(x: Floats, process: Floats, cell_days: float) -> float:
+    """The largest change of a curve from one cell to the next, in standard deviations of its prior."""
+    (mean, keep, added), largest = _dynamics(process, cell_days), 0.0
+    for cell in range(1, len(x)):
+        largest = max(largest, abs(x[cell] - mean - keep * (x[cell - 1] - mean)))
+    return largest / math.sqrt(added)
 
 
 @inlined
