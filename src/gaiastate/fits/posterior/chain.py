@@ -71,7 +71,7 @@ class Lattice:
     bend: Floats
     prior_bend: Floats
     turn: float = 1.2
-    lessons: int = 0
+    lessons: list[tuple[Floats, Floats]] = field(default_factory=list)  # each a slope and a bend
 
 
 @dataclass

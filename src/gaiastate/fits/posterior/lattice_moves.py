@@ -29,7 +29,7 @@ from gaiastate.models.rounding import rounded
 type Floats = NDArray[np.float64]
 
 _BELOW, _ABOVE = 5.0, 4.7  # the usual window's reach from the mean of x, in units of ε
-_LESSON_EVERY = 6
+_LESSON_EVERY, _LESSONS_KEPT = 6, 15
 _STEEP = 6.0  # a step in sds; a bin that takes one is so well measured that joint moves serve it
 
 
@@ -67,10 +67,9 @@ def _move(
 
     # The window and the proposal's centre must not depend on the bin's present process or curve.
     _, pull, (level, log_sd, _) = prior(lattice.reference)
-    sd = math.exp(log_sd)
-    reach = sd * (1 + 0.8 * rng.random() ** 3)  # now and then wide, for the tail of ε
+    reach = math.exp(log_sd) * (1 + 0.8 * rng.random() ** 2.5)  # now and then that of an ε in the tail
     step = reach * (_BELOW + _ABOVE) / WIDTH
-    base = lowest_points(latent.x, mag_bin, level * math.hypot(1, sd) - _BELOW * reach, step)
+    base = lowest_points(latent.x, mag_bin, level * math.hypot(1, reach) - _BELOW * reach, step)
     misses, hits = survey.bin_misses(mag_bin), survey.hits[:, mag_bin]
     chain_of_x = (
         *tabulate(tuple(misses), latent.off[BURSTS], latent.silenced, rates, hits, base, step),
@@ -110,7 +109,10 @@ def _learn(
     prior: Callable[[Floats], tuple[float, Floats]],
     likelihood: Callable[[Floats], float],
 ) -> None:
-    """Take the likelihood's slope and bend about the reference into their running means."""
+    """Take the likelihood's slope and bend about the reference into their running medians.
+
+    Not means: a curve with one cell outside the usual window makes both far too large.
+    """
     at, steps, unwhiten = lattice.reference, lattice.root, np.linalg.inv(lattice.root)
     middle = likelihood(at)
     up, down = (np.array([likelihood(at + sign * step) for step in steps]) - middle for sign in (1, -1))
@@ -122,10 +124,10 @@ def _learn(
     bend, slope = unwhiten @ bend @ unwhiten, unwhiten @ (up - down) / 2
     if not np.isfinite(bend).all():
         return
-    lattice.lessons += 1
-    share = 2 / (1 + lattice.lessons)
-    lattice.bend = rounded(lattice.bend + share * (bend - lattice.bend))
-    lattice.slope = rounded(lattice.slope + share * (slope + bend @ at - lattice.slope))
+    lattice.lessons = [*lattice.lessons, (slope + bend @ at, bend)]
+    slopes, bends = map(np.array, zip(*lattice.lessons[-_LESSONS_KEPT:], strict=True))
+    share, lattice.bend = 2 / (1 + len(lattice.lessons)), rounded(np.median(bends, axis=0))
+    lattice.slope = rounded(np.median(slopes - bends @ at, axis=0) + lattice.bend @ at)
     lattice.prior_bend = rounded(lattice.prior_bend + share * (curvature(prior, at) - lattice.prior_bend))
     sizes, vectors = np.linalg.eigh(lattice.bend)
     lattice.root = inverse_root((vectors * np.maximum(sizes, 0)) @ vectors.T + lattice.prior_bend)
