@@ -65,3 +65,12 @@ def test_the_profiles_uncertainty_widens_the_summary_and_the_draws_alike(flags):
     assert wide > 2 * narrow
     assert loose == pytest.approx(np.hypot(tight, 0.1 * 0.96), rel=0.05)
     assert wide == pytest.approx(2 * 1.645 * loose, rel=0.1)
+
+
+def test_the_share_of_draws_that_are_off_equals_a_count_where_edges_crowd_together():
+    rng = np.random.default_rng(0)
+    draws = [np.sort([*rng.normal([3, 5], 1e-4), *rng.uniform(6, 40, 4)]).reshape(-1, 2) for _ in range(60)]
+    t = np.concatenate([np.ravel(draws), rng.normal(3, 1e-4, 200), rng.uniform(-10, 60, 500)])
+    expected = np.mean([((t >= part[:, :1]) & (t <= part[:, 1:])).any(axis=0) for part in draws], axis=0)
+    np.testing.assert_allclose(Intervals.from_draws(draws).probability(t), expected, atol=1e-12)
+    assert not Intervals.from_draws([np.zeros((0, 2))]).probability(t).any()

@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 
 from gaiastate.spacecraft import quaternions as quat
 from gaiastate.spacecraft import scanning_law as law
+from gaiastate.spacecraft import transit_search
 from gaiastate.spacecraft.directions import Stars, apparent_directions, sky_angles
 from gaiastate.spacecraft.focal_plane import ARCSEC, FIELD_HALF_WIDTH, MEASURED
 from gaiastate.spacecraft.pointing import commanded
@@ -75,6 +76,12 @@ def test_result_does_not_depend_on_threads_spans_or_pickling():
         np.sort(np.concatenate([part.t_gaia for part in parts])), np.sort(whole.t_gaia), rtol=0, atol=1e-9
     )
     assert pickle.loads(pickle.dumps(commanded())) is commanded()
+
+
+def test_the_searchs_own_arctangent_equals_the_librarys():
+    angles = np.linspace(-np.pi, np.pi, 4001)[1:]
+    found = [transit_search._arctan2(3 * np.sin(angle), 3 * np.cos(angle)) for angle in angles]
+    np.testing.assert_allclose(found, angles, atol=1e-13, rtol=0)
 
 
 def test_empty_searches_and_much_observed_stars():

@@ -236,12 +236,15 @@ class WholeMission:
         beyond = self.is_forecast(flags.t)
         if not beyond.any():
             return answer(self.fit, flags, slice(None))
-        inside, outside = np.flatnonzero(~beyond), np.flatnonzero(beyond)
+        outside = np.flatnonzero(beyond)
         forecast = np.asarray(answer(self._forecast, flags.select(outside), outside))
-        rows = np.empty((len(forecast), len(beyond)), forecast.dtype)
+        if 8 * len(outside) < len(beyond):  # too few to be worth taking out of what the fit is asked
+            rows = np.asarray(answer(self.fit, flags, slice(None)))
+        else:
+            rows, inside = np.empty((len(forecast), len(beyond)), forecast.dtype), np.flatnonzero(~beyond)
+            if len(inside):
+                rows[:, inside] = answer(self.fit, flags.select(inside), inside)
         rows[:, outside] = forecast
-        if len(inside):
-            rows[:, inside] = answer(self.fit, flags.select(inside), inside)
         return rows
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 type Floats = NDArray[np.float64]
 
-_SLOTS_PER_DAY = 32
+_PADDING = 3  # endless steps after each chain, as a look-up reads ahead before any branch
 
 
 @dataclass(frozen=True)
@@ -53,18 +53,26 @@ class Intervals:
 
 
 class Chains:
-    """Several chains' steps, laid end to end so that one pass serves transits that have different chains."""
+    """Several chains' steps, laid end to end so that one pass serves transits that have different chains.
+
+    Each chain's span is cut into as many equal slots as it has steps, which makes a look-up all but direct.
+    """
 
     def __init__(self, chains: Sequence[Intervals]) -> None:
-        padded = [np.column_stack([np.append(part.steps[0], np.inf), part.steps[1]]) for part in chains]
-        self._steps = np.concatenate([np.empty((0, 2)), *padded])
-        self._origin = min((part[0, 0] for part in padded if len(part) > 1), default=0.0)
-        slots = [((part[:-1, 0] - self._origin) * _SLOTS_PER_DAY).astype(np.intp) for part in padded]
-        size, done = 1 + max((part[-1] for part in slots if len(part)), default=0), 0
-        self._first = np.empty((len(chains), size + 1), np.int32)  # the first step that is not before a slot
-        for chain, own in enumerate(slots):
-            self._first[chain] = done + np.append(0, np.cumsum(np.bincount(own, minlength=size)))
-            done += len(own) + 1
+        times, values, firsts, done = [np.empty(0)], [np.empty(0)], [np.empty(0, np.int32)], 0
+        # Of each chain's slots: when they begin, their number a day, the last, and their place in `_first`.
+        self._slots = np.zeros((len(chains), 4))
+        for chain, (own, value) in enumerate(part.steps for part in chains):
+            origin, span = (own[0], own[-1] - own[0] + 1) if len(own) else (0.0, 1.0)
+            density = (len(own) + 1) / span
+            counts = np.bincount(((own - origin) * density).astype(np.intp), minlength=len(own) + 1)
+            self._slots[chain] = origin, density, len(own), sum(map(len, firsts))
+            firsts.append((done + np.append(0, np.cumsum(counts))).astype(np.int32))
+            times.append(np.append(own, np.full(_PADDING, np.inf)))
+            values.append(np.append(value, np.zeros(_PADDING - 1)))
+            done += len(own) + _PADDING
+        self._steps = np.column_stack([np.concatenate(times), np.concatenate(values)])
+        self._first = np.concatenate(firsts)  # the first step that is not before each slot
 
     def off(self, t: Floats, kind: NDArray[np.integer], acting: NDArray[np.intp]) -> Floats:
         """The probability that any of its chains is off at each time.
@@ -74,7 +82,7 @@ class Chains:
             acting: (kind, place), indices of chains; −1 in unused places.
         """
         t = np.require(t, float, ["C", "W"])
-        return _any_off(t, kind.astype(np.int8), acting, self._steps, self._first, self._origin)
+        return _any_off(t, kind.astype(np.int8), acting, self._steps, self._first, self._slots)
 
 
 @njit(cache=True, nogil=True)
@@ -84,15 +92,23 @@ def _any_off(
     acting: NDArray[np.intp],
     steps: Floats,
     first: NDArray[np.int32],
-    origin: float,
+    slots: Floats,
 ) -> Floats:
-    result = np.zeros(len(t))
+    result, at = np.zeros(len(t)), np.empty(len(t), np.uint32)
     for place in range(acting.shape[1]):
+        chains = acting[:, place].copy()
+        own, used = slots[np.maximum(chains, 0)].ravel(), (chains >= 0) * 1.0
+        for i in range(len(t)):  # short loops, so that their waits for memory overlap
+            k = 4 * np.intp(np.uint8(kind[i]))
+            at[i] = np.uint32(min(max((t[i] - own[k]) * own[k + 1], 0.0), own[k + 2]) + own[k + 3])
         for i in range(len(t)):
-            chain = acting[kind[i], place]
-            if chain >= 0:
-                step = first[chain, int(min(max((t[i] - origin) * _SLOTS_PER_DAY, 0), first.shape[1] - 1))]
-                while steps[step, 0] <= t[i]:
-                    step += 1
-                result[i] += (1 - result[i]) * steps[step, 1]
+            at[i] = first[at[i]]
+        for i in range(len(t)):
+            at[i] += steps[at[i], 0] <= t[i]
+        for i in range(len(t)):
+            step = np.intp(at[i])
+            step += np.intp(steps[step, 0] <= t[i]) + np.intp(steps[step + 1, 0] <= t[i])
+            while steps[np.uint32(step), 0] <= t[i]:
+                step += 1
+            result[i] += (1 - result[i]) * steps[np.uint32(step), 1] * used[np.uint8(kind[i])]
     return result

@@ -100,9 +100,14 @@ class State:
         if by_bin.max() >= 0:
             on = on * (1 - chains.off(flags.t, flags.mag_bin, by_bin))
         survival, spread = self.profile.moments(flags)
-        efficiency, mean, sd = (self.moments[name].take(at) for name in ("mean", "x_mean", "x_sd"))
-        ends = (_quantile(float(level), on, survival, spread, mean, sd) for level in quantiles)
-        return [on * survival * efficiency, *ends]
+        return list(
+            _summary(np.array(quantiles, float), on, survival, spread, self._side_by_side.take(at, axis=0))
+        )
+
+    @cached_property
+    def _side_by_side(self) -> Singles:
+        """The moments that a summary needs, (cell × bin, 3), so that one look-up finds them."""
+        return np.column_stack([self.moments[name].ravel() for name in ("mean", "x_mean", "x_sd")])
 
     def mean_survival(self, cells: NDArray[np.intp]) -> Floats:
         """(cell, bin): what the profile and the bursts leave, averaged over both fields and the cell."""
@@ -164,22 +169,29 @@ class State:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _quantile(
-    level: float, on: Floats, survival: Floats, spread: Floats, mean: Singles, sd: Singles
-) -> Floats:
-    """Of survival × Φ(x), or zero while off. The factors' distances from the median add in squares."""
-    result = np.zeros(len(on))
+def _summary(levels: Floats, on: Floats, survival: Floats, spread: Floats, moments: Singles) -> Floats:
+    """The mean and quantiles of survival × Φ(x), or of zero while off.
+
+    The factors' distances from the median add in squares. Each loop is short, so that many turns overlap.
+    """
+    result, middle, z = np.empty((1 + len(levels), len(on))), np.empty(len(on)), np.empty(len(on))
     for i in range(len(on)):
-        rank = 1 - (1 - level) / max(on[i], 1e-12)
-        if rank <= 0 and on[i] < 1:
-            continue
-        score = _read(_SCORES, math.sqrt(math.sqrt(2 * max(min(rank, 1 - rank), 0))))
-        z = score if rank < 0.5 else -score
-        result[i] = survival[i] * _read(_NORMAL, (mean[i] + sd[i] * z) * (0.5 / _REACH) + 0.5)
-        if spread[i] > 0:
-            middle = _read(_NORMAL, mean[i] * (0.5 / _REACH) + 0.5)
-            reach = math.sqrt((result[i] - survival[i] * middle) ** 2 + (z * spread[i] * middle) ** 2)
-            result[i] = min(max(survival[i] * middle + math.copysign(reach, z), 0), 1)
+        result[0, i] = on[i] * survival[i] * moments[i, 0]
+    for i in range(len(on) if len(levels) else 0):
+        middle[i] = _read(_NORMAL, moments[i, 1] * (0.5 / _REACH) + 0.5)
+    for k in range(len(levels)):
+        level, row = levels[k], result[1 + k]
+        for i in range(len(on)):
+            rank = 1 - (1 - level) / max(on[i], 1e-12)
+            z[i] = math.copysign(math.sqrt(math.sqrt(2 * max(min(rank, 1 - rank), 0.0))), 0.5 - rank)
+        for i in range(len(on)):
+            z[i] = _read(_SCORES, abs(z[i])) * math.copysign(1.0, z[i])
+        for i in range(len(on)):
+            row[i] = _read(_NORMAL, (moments[i, 1] + moments[i, 2] * z[i]) * (0.5 / _REACH) + 0.5)
+        for i in range(len(on)):
+            reach = math.sqrt((survival[i] * (row[i] - middle[i])) ** 2 + (z[i] * spread[i] * middle[i]) ** 2)
+            end = min(max(survival[i] * middle[i] + math.copysign(reach, z[i]), 0.0), 1.0)
+            row[i] = 0.0 if (on[i] <= 1 - level) & (on[i] < 1) else end
     return result
 
 
@@ -187,8 +199,8 @@ def _quantile(
 def _read(table: Floats, place: float) -> float:
     """Interpolate a table whose entries are evenly spaced from 0 to 1."""
     place = min(max(0.0, place), 1.0) * (len(table) - 1)
-    k = min(int(place), len(table) - 2)
-    return table[k] + (place - k) * (table[k + 1] - table[k])
+    k = np.uint32(min(place, len(table) - 2))
+    return table[k] + (place - k) * (table[k + np.uint32(1)] - table[k])
 
 
 @njit(cache=True, nogil=True)

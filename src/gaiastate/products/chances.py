@@ -103,8 +103,10 @@ class Chances:
                     np.copyto(column, part, where=known)
             if self._calibration is not None:
                 for index, fainter, weight in _fainter(state, flags, stars.mag):
-                    change = np.array(state.summary(fainter)) - values[:3, index]
-                    values[:3, index] += weight * (change[0] < 0) * change
+                    lower = state.summary(fainter, observing=observing[index])
+                    weight *= lower[0] < values[0, index]
+                    for column, part in zip(values, lower, strict=False):
+                        column[index] += weight * (part - column[index])
                 share = self._calibration.share(stars.mag, stars.density).T.astype(np.float32, order="C")
                 multiply_intervals(
                     values[:3], np.repeat(share, np.bincount(flags.star, minlength=share.shape[1]), 1)

@@ -21,7 +21,7 @@ from gaiastate.spacecraft import orbit
 from gaiastate.spacecraft.focal_plane import on_ccd
 from gaiastate.spacecraft.scan_windows import scan_windows
 
-_STARS_PER_CHUNK, _STARS_PER_CHUNK_OF_DRAWS = 2048, 512
+_STARS_PER_CHUNK, _STARS_PER_CHUNK_OF_DRAWS = 4096, 512
 _PLACE = ("t_gaia", "t_bary", "fov", "ccd_row")
 _ANGLES = ("zeta", "scan_angle", "parallax_factor_al", "parallax_factor_ac")
 
@@ -201,14 +201,15 @@ class Predictor:
 
     def _transits(self, targets: Targets, draws: bool, gaia_position: bool) -> Columns:
         found, flags, stars = self._setting.search(targets)
-        columns = {name: values.take(found.star) for name, values in targets.labels.items()}
+        counts = np.diff(found.star.searchsorted(np.arange(len(stars.mag) + 1)))
+        columns = {name: values.repeat(counts) for name, values in targets.labels.items()}
         columns |= {name: getattr(found, name) for name in _PLACE} | {"on_ccd": on_ccd(found.offset)}
         columns |= {name: getattr(found, name) for name in _ANGLES}
         if gaia_position:
             position = orbit.position(found.t_gaia).T.copy()
             columns |= dict(zip(("gaia_x", "gaia_y", "gaia_z"), position, strict=True))
         columns |= self._setting.chances.columns(flags, stars)
-        columns |= {name: values.take(found.star) for name, values in self._caution(stars).items()}
+        columns |= {name: values.repeat(counts) for name, values in self._caution(stars).items()}
         return columns | ({"p_draw": self._setting.chances.draws(flags, stars)} if draws else {})
 
     def _tails(self, targets: Targets) -> tuple[Columns, Tails, Columns]:

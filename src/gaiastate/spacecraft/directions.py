@@ -18,6 +18,9 @@ from gaiastate.spacecraft.orbit import SPEED_OF_LIGHT
 
 MAS = ARCSEC / 1000
 type Vector = tuple[float, float, float]
+type Star = tuple[Vector, Vector, float, float]  # the four parts of a row of `Stars.packed`
+
+_kernel = njit(cache=True, nogil=True, error_model="numpy", forceinline=True)
 
 
 class Stars:
@@ -96,25 +99,32 @@ def remove_aberration(apparent: np.ndarray, t: ArrayLike) -> np.ndarray:
     return np.stack(parts, axis=-1)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@_kernel
 def dot(a: Vector, b: Vector) -> float:
     """The scalar product of two triples."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def geometric_direction(star: np.ndarray, i: int, t: float, gaia: Vector) -> Vector:
-    """The unit vector from the position `gaia` (au) to row i of packed stars, at the time t at Gaia."""
-    towards = (star[i, 0], star[i, 1], star[i, 2])
-    elapsed = t + dot(towards, gaia) * (1 / SPEED_OF_LIGHT) - star[i, 7]
-    x = towards[0] + elapsed * star[i, 3] - star[i, 6] * gaia[0]
-    y = towards[1] + elapsed * star[i, 4] - star[i, 6] * gaia[1]
-    z = towards[2] + elapsed * star[i, 5] - star[i, 6] * gaia[2]
+@_kernel
+def star_at(packed: np.ndarray, i: int) -> Star:
+    """Row i of `Stars.packed`."""
+    p = packed
+    return (p[i, 0], p[i, 1], p[i, 2]), (p[i, 3], p[i, 4], p[i, 5]), p[i, 6], p[i, 7]
+
+
+@_kernel
+def geometric_direction(star: Star, t: float, gaia: Vector) -> Vector:
+    """The unit vector from the position `gaia` (au) to a star, at the time t at Gaia."""
+    towards, rate, parallax, epoch = star
+    elapsed = t + dot(towards, gaia) * (1 / SPEED_OF_LIGHT) - epoch
+    x = towards[0] + elapsed * rate[0] - parallax * gaia[0]
+    y = towards[1] + elapsed * rate[1] - parallax * gaia[1]
+    z = towards[2] + elapsed * rate[2] - parallax * gaia[2]
     scale = 1 / np.sqrt(x * x + y * y + z * z)
     return x * scale, y * scale, z * scale
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@_kernel
 def aberrate(u: Vector, beta: Vector) -> Vector:
     """The Lorentz transformation of the unit vector u to an observer whose velocity is beta times c."""
     along = u[0] * beta[0] + u[1] * beta[1] + u[2] * beta[2]
@@ -124,11 +134,11 @@ def aberrate(u: Vector, beta: Vector) -> Vector:
     return keep * u[0] + add * beta[0], keep * u[1] + add * beta[1], keep * u[2] + add * beta[2]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@_kernel
 def _apparent(stars: np.ndarray, star: np.ndarray, t: np.ndarray, x: np.ndarray, v: np.ndarray) -> np.ndarray:
     out = np.empty((len(t), 3))
     for i in range(len(t)):
-        u = geometric_direction(stars, star[i], t[i], (x[i, 0], x[i, 1], x[i, 2]))
+        u = geometric_direction(star_at(stars, star[i]), t[i], (x[i, 0], x[i, 1], x[i, 2]))
         beta = (v[i, 0] / SPEED_OF_LIGHT, v[i, 1] / SPEED_OF_LIGHT, v[i, 2] / SPEED_OF_LIGHT)
         out[i, 0], out[i, 1], out[i, 2] = aberrate(u, beta)
     return out

@@ -24,12 +24,15 @@ _known = np.zeros(5500 * _STEPS_PER_DAY, dtype=np.int8)  # 1 + the class, for ea
 def crowding_class(t: NDArray[np.float64]) -> NDArray[np.int8]:
     """The class at each time, from the middle of its two-minute step."""
     step = (t * _STEPS_PER_DAY).astype(np.intp).clip(0, len(_known) - 1)
-    for first in range(0, len(t), _BATCH):
-        part = step[first : first + _BATCH]
-        new = np.unique(part[_known[part] == 0])
+    stored = _known.take(step)
+    if not stored.all():
         law = commanded()
-        _known[new] = 1 + _classify(law.axes(np.clip((new + 0.5) / _STEPS_PER_DAY, law.start, law.end)))
-    return _known[step] - 1
+        for first in range(0, len(t), _BATCH):
+            part = step[first : first + _BATCH]
+            new = np.unique(part[_known.take(part) == 0])
+            _known[new] = 1 + _classify(law.axes(np.clip((new + 0.5) / _STEPS_PER_DAY, law.start, law.end)))
+        stored = _known.take(step)
+    return stored - 1
 
 
 @njit(cache=True, nogil=True)
