@@ -17,7 +17,7 @@ from gaiastate.models.gaps.scopes import BURSTS, GAPS, LONGER, Layer
 from gaiastate.models.gaps.swaps import differing_runs, swapped_misses
 from gaiastate.models.gaps.switch import Batch
 from gaiastate.models.lanes import WIDTH
-from gaiastate.models.outages import Path
+from gaiastate.models.outages import LayerPath
 from gaiastate.models.split_mix import split_mix
 from gaiastate.models.survey import Survey
 
@@ -156,10 +156,12 @@ class Latent:
         runs, inside = survey.switches[GAPS].runs, np.flatnonzero(off)
         return sum(float(dt.sum(where=dt < FAR)) for dt in (runs.before[inside], runs.after[inside])) / 2
 
-    def paths(self, survey: Survey, rates: dict[str, Rates], gaps_only: bool = False) -> dict[Layer, Path]:
+    def paths(
+        self, survey: Survey, rates: dict[str, Rates], gaps_only: bool = False
+    ) -> dict[Layer, LayerPath]:
         """The present state of each layer, to be kept."""
         return {
-            layer: Path(switch.runs.edges(self.off[layer]), rates[layer.family])
+            layer: LayerPath(switch.runs.edges(self.off[layer]), rates[layer.family])
             for layer, switch in survey.switches.items()
             if layer.first == GAPS.first or not gaps_only
         }

@@ -14,7 +14,7 @@ from gaiastate.models.survey import Survey
 type Floats = NDArray[np.float64]
 
 
-class Path(NamedTuple):
+class LayerPath(NamedTuple):
     """One draw of a layer, in little memory."""
 
     edges: NDArray[np.intp]  # see `MissRuns.edges`
@@ -22,7 +22,7 @@ class Path(NamedTuple):
 
 
 def draw_outages(
-    survey: Survey, draws: Sequence[dict[Layer, Path]], rng: np.random.Generator
+    survey: Survey, draws: Sequence[dict[Layer, LayerPath]], rng: np.random.Generator
 ) -> dict[int, list[Floats]]:
     """By index into SCOPES, the starts and ends of the outages in each draw that holds the scope's layers."""
     flags, found = survey.flags, dict[int, list[Floats]]()

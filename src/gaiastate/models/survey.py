@@ -108,7 +108,7 @@ class Survey:
 
     def without_flags(self) -> "Survey":
         """All that a sweep needs, in a fraction of the memory."""
-        return replace(self, flags=self.flags.select(self.missed[:0].astype(np.intp)))
+        return replace(self, flags=self.flags.select(np.zeros(0, dtype=np.intp)))
 
     def cell(self, t: NDArray[np.float64]) -> NDArray[np.int32]:
         """The cell of x that holds each time."""

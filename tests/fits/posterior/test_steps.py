@@ -16,6 +16,7 @@ from scipy.special import log_ndtr, ndtr
 from gaiastate.fits.posterior import warmup
 from gaiastate.fits.posterior.chain import Problem
 from gaiastate.fits.posterior.densities import Densities
+from gaiastate.fits.posterior.lattice_moves import move_on_lattices
 from gaiastate.fits.posterior.steps import sweep
 from gaiastate.models.focal_plane.profile import flat_profile
 from gaiastate.models.gaps import rota
@@ -165,6 +166,27 @@ def test_a_step_leaves_the_joint_law_unchanged(setting, which, moving):
 def test_the_check_sees_the_filters_error_when_it_is_left_uncorrected(setting, monkeypatch):
     monkeypatch.setattr(ModelOptions, "exact", False)
     assert max(abs(score) for score, _ in shifts(setting, 1).values()) > 3.7
+
+
+@pytest.mark.parametrize(("flags_a_cell", "stays"), [(4, True), (3000, False)])
+def test_a_lattice_is_given_up_where_the_curve_is_too_steep_for_it(setting, flags_a_cell, stays):
+    """The efficiency drops from 98% to 30% for one cell, under a prior that allows it small steps."""
+    common, rng = setting[0].methods[0].common, np.random.default_rng(0)
+    t = START + (np.arange(32 * flags_a_cell) + 0.5) / (4 * flags_a_cell)
+    x = np.where(np.arange(32) == 16, -0.5, 2.0)
+    survey = arrange(
+        plain_flags(t, 1, rng.random(len(t)) < ndtr(x).repeat(flags_a_cell)), FULL, flat_profile()
+    )
+    problem, lattice = common.problem._replace(survey=survey), copy.deepcopy(common.chain.lattices[1])
+    chain = replace(common.chain, latent=Latent(survey), lattices={1: lattice}, sweeps=1, rng=rng)
+    start = np.tile(np.where(stays, 2.0, x)[:, None], 20).astype(np.float32)
+    chain.latent.set_curves(start.copy())
+    vector = problem.densities.vector(problem.densities.start)
+    vector[lattice.at] = lattice.reference = np.array([1.9, -1.2, 0.5])
+    lattice.root = 1e-3 * np.eye(3)
+    lattice.slope, lattice.bend = np.zeros(3), np.zeros((3, 3))
+    move_on_lattices(problem, chain, vector, switching_rates(1e6, 0.02, True))
+    assert (1 in chain.lattices) == stays == (chain.latent.x != start).any()
 
 
 def test_a_long_run_in_one_bin_hops_between_a_burst_and_a_dip_at_the_right_odds():

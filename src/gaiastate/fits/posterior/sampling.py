@@ -17,7 +17,7 @@ from gaiastate.fits.posterior.steps import TUNE, sweep
 from gaiastate.fits.state_file import X_STEP
 from gaiastate.models.gaps.scopes import Layer
 from gaiastate.models.latent import Latent
-from gaiastate.models.outages import Path
+from gaiastate.models.outages import LayerPath
 from gaiastate.parallel import Shared
 
 type Floats = NDArray[np.float64]
@@ -29,8 +29,8 @@ class Segment(NamedTuple):
 
     vectors: Floats  # (sweep, hyperparameter)
     stats: dict[str, NDArray[Any]]
-    gaps: list[dict[Layer, Path]]  # thinned
-    latents: list[tuple[NDArray[np.int8], dict[Layer, Path]]]  # thinned further; x, and all layers
+    gaps: list[dict[Layer, LayerPath]]  # thinned
+    latents: list[tuple[NDArray[np.int8], dict[Layer, LayerPath]]]  # thinned further; x, and all layers
 
 
 class Sampler:

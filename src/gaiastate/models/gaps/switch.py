@@ -1,6 +1,7 @@
 """The flags of one layer of chains, arranged once for the sampler."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -55,17 +56,18 @@ class Switch(NamedTuple):
 
     def due(self, sweep: int | None) -> Iterator[Batch]:
         """The batches to redraw in a sweep, `always` first. For None, they cover every run."""
-        turns, rounds = self.turns, list(zip(self.rounds, self.rounds[1:], strict=False))
-        if sweep is not None:
-            turns, rounds = ([part[sweep % len(part)]] if part else [] for part in (turns, rounds))
-        yield from (batch for batch in (self.always, *turns) if len(batch.own))
-        for first, end in rounds:
+        yield from (batch for batch in (self.always, *_in_turn(self.turns, sweep)) if len(batch.own))
+        for first, end in _in_turn(list(pairwise(self.rounds.tolist())), sweep):
             bounds = self.runs.bounds[first : end + 1]
             own = slice(bounds[0], bounds[-1])
             runs = MissRuns(
                 self.runs.flag[own], self.runs.before[own], self.runs.after[own], bounds - bounds[0]
             )
             yield Batch(runs, np.arange(own.start, own.stop, dtype=np.int32), self.misses[own])
+
+
+def _in_turn[T](items: list[T], sweep: int | None) -> list[T]:
+    return [items[sweep % len(items)]] if items and sweep is not None else items
 
 
 def trace(t: Floats, detected: Bools, missed: Bools, chain: NDArray[np.int8], chains: int) -> Traced:
