@@ -12,16 +12,15 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 
 from gaiastate.diagnostics import style
-from gaiastate.fits.posterior.convergence import LEAST_ESS, MOST_RHAT
+from gaiastate.fits.posterior.convergence import LEAST_ESS, MOST_RHAT, SUMMARIES
 
 _RANKED = 4
 _COLUMNS = 4
 
 
 def convergence_table(tree: xr.DataTree) -> pd.DataFrame:
-    """The median, 90% interval, R-hat and bulk and tail ESS of every free hyperparameter, by name."""
-    draws = _scalars(tree["posterior"].to_dataset()[list(tree["prior"].data_vars)])
-    stacked = draws.to_dataarray("name").to_dataset(name="value")
+    """The median, 90% interval, R-hat and bulk and tail ESS of all that the fit watched, by name."""
+    stacked = _watched(tree).to_dataarray("name").to_dataset(name="value")
     with np.errstate(invalid="ignore", divide="ignore"):
         columns = {
             "r_hat": az.rhat(stacked),
@@ -38,7 +37,7 @@ def convergence_table(tree: xr.DataTree) -> pd.DataFrame:
 
 def chain_figures(tree: xr.DataTree, table: pd.DataFrame) -> dict[str, Figure]:
     """The figures `rank`, for the worst R-hats of the `convergence_table`, `energy` and `prior`."""
-    posterior, prior = (_scalars(tree[group].to_dataset()) for group in ("posterior", "prior"))
+    posterior, prior = _watched(tree), _scalars(tree["prior"].to_dataset())
     # A chain that never moved has no density to draw.
     moving = table[table["high"] > table["low"]]
     figures = {}
@@ -50,7 +49,7 @@ def chain_figures(tree: xr.DataTree, table: pd.DataFrame) -> dict[str, Figure]:
             axes.set_title(f"{name}\nR-hat {table['r_hat'][name]:.3f}", fontsize=10)
             axes.set(xlabel="fractional rank", ylabel="")
         figures["rank"].axes[0].set_ylabel("excess over uniform")
-        figures["prior"] = _prior_figure(prior, posterior, list(moving.index))
+        figures["prior"] = _prior_figure(prior, posterior, [name for name in moving.index if name in prior])
     energy = tree["sample_stats"].to_dataset()[["energy"]]
     if np.isfinite(energy["energy"]).all():
         figures["energy"] = _plot(az.plot_energy, xr.DataTree.from_dict({"sample_stats": energy}), 2.6)
@@ -76,6 +75,14 @@ def _prior_figure(prior: xr.Dataset, posterior: xr.Dataset, names: list[str]) ->
     return _plot(
         az.plot_prior_posterior, xr.DataTree.from_dict(groups), height, col_wrap=_COLUMNS, color=colours
     )
+
+
+def _watched(tree: xr.DataTree) -> xr.Dataset:
+    """The free hyperparameters, and those summaries of the gaps and curves that vary."""
+    free, stats = tree["posterior"].to_dataset()[list(tree["prior"].data_vars)], tree["sample_stats"]
+    draws = _scalars(free.assign({name: stats[name] for name in SUMMARIES if name in stats}))
+    summaries = [name for name in map(str, draws) if name.startswith(SUMMARIES)]
+    return draws.drop_vars([name for name in summaries if np.ptp(draws[name].to_numpy()) == 0])
 
 
 def _scalars(dataset: xr.Dataset) -> xr.Dataset:

@@ -8,6 +8,7 @@ from arviz_stats.base import array_stats
 from numpy.typing import NDArray
 
 MOST_RHAT, LEAST_ESS = 1.01, 400
+SUMMARIES = ("gap_days", "efficiency_mean", "efficiency_sd")  # of the hidden state, in `sample_stats`
 
 
 class Convergence(NamedTuple):

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.fits.posterior.chain import Problem
-from gaiastate.fits.posterior.convergence import MOST_RHAT, Convergence, check_convergence
+from gaiastate.fits.posterior.convergence import MOST_RHAT, SUMMARIES, Convergence, check_convergence
 from gaiastate.fits.posterior.densities import Densities, survey_of
 from gaiastate.fits.posterior.forks import chain_mapper
 from gaiastate.fits.posterior.results import named_draws, posterior_state
@@ -23,7 +23,6 @@ from gaiastate.progress import progress_bar, say
 SEGMENT, LEAST_DRAWS, MOST_DRAWS = 50, 300, 8000  # per chain
 CONFIRMATION = 0.2  # a pass must hold again after this share of further draws
 _UNSETTLED = 1.1  # R-hat
-SUMMARIES = ("gap_days", "efficiency_mean", "efficiency_sd")
 
 
 def sample_posterior(
