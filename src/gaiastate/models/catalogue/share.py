@@ -82,10 +82,15 @@ class Shares(NamedTuple):
 
 
 def draw_shares(weights: np.ndarray, star_key: np.ndarray) -> np.ndarray:
-    """One share (star, draw) from each row of `Shares.weights`. A star's key fixes its luck."""
+    """One share (star, draw) from each row of `Shares.weights`. A star's key fixes its luck.
+
+    Small shares are skewed, so a star's few draws are scaled to have their true mean.
+    """
     luck = ndtr(_deviates(weights.shape[1], seed=1))[star_key % _PATTERNS].astype(np.float32)
     node = (weights.cumsum(axis=-1) < luck[..., None]).sum(axis=-1)
-    return SHARES.take(node, mode="clip").astype(np.float32)
+    drawn = SHARES.take(node, mode="clip")
+    scale = weights.sum(axis=1) @ SHARES / np.maximum(drawn.sum(axis=1), 1e-9)
+    return np.minimum(drawn * scale[:, None], 1).astype(np.float32)
 
 
 @cache
