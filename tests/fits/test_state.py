@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import ndtr, ndtri
 
-from gaiastate.fits.intervals import Intervals
+from gaiastate.fits.intervals import Chains, Intervals
 from gaiastate.models.gaps.scopes import BURSTS, SCOPES
 from gaiastate.products.provenance import spread_flags
 from tests.products.conftest import END, N_DRAWS, START, toy_state
@@ -74,3 +74,11 @@ def test_the_share_of_draws_that_are_off_equals_a_count_where_edges_crowd_togeth
     expected = np.mean([((t >= part[:, :1]) & (t <= part[:, 1:])).any(axis=0) for part in draws], axis=0)
     np.testing.assert_allclose(Intervals.from_draws(draws).probability(t), expected, atol=1e-12)
     assert not Intervals.from_draws([np.zeros((0, 2))]).probability(t).any()
+
+
+def test_a_transit_in_no_bin_reads_inside_the_tables():
+    chains = Chains(
+        [Intervals.from_draws([np.array([[1.0, 2.0]])]), Intervals.from_draws([np.zeros((0, 2))])]
+    )
+    found = chains.off(np.full(3, 1.5), np.array([-1, 0, 1], np.int8), np.array([[0], [1]]))
+    assert found.tolist() == [1, 1, 0]

@@ -78,17 +78,19 @@ class Chains:
         """The probability that any of its chains is off at each time.
 
         Args:
-            kind: For each time, a row of `acting`.
+            kind: For each time, a row of `acting`; −1 takes the first.
             acting: (kind, place), indices of chains; −1 in unused places.
         """
         t = np.require(t, float, ["C", "W"])
-        return _any_off(t, kind.astype(np.int8), acting, self._steps, self._first, self._slots)
+        return _any_off(
+            t, np.maximum(kind, 0).astype(np.uint8), acting, self._steps, self._first, self._slots
+        )
 
 
 @njit(cache=True, nogil=True)
 def _any_off(
     t: Floats,
-    kind: NDArray[np.int8],
+    kind: NDArray[np.uint8],
     acting: NDArray[np.intp],
     steps: Floats,
     first: NDArray[np.int32],
@@ -99,7 +101,7 @@ def _any_off(
         chains = acting[:, place].copy()
         own, used = slots[np.maximum(chains, 0)].ravel(), (chains >= 0) * 1.0
         for i in range(len(t)):  # short loops, so that their waits for memory overlap
-            k = 4 * np.intp(np.uint8(kind[i]))
+            k = 4 * np.intp(kind[i])
             at[i] = np.uint32(min(max((t[i] - own[k]) * own[k + 1], 0.0), own[k + 2]) + own[k + 3])
         for i in range(len(t)):
             at[i] = first[at[i]]
@@ -110,5 +112,5 @@ def _any_off(
             step += np.intp(steps[step, 0] <= t[i]) + np.intp(steps[step + 1, 0] <= t[i])
             while steps[np.uint32(step), 0] <= t[i]:
                 step += 1
-            result[i] += (1 - result[i]) * steps[np.uint32(step), 1] * used[np.uint8(kind[i])]
+            result[i] += (1 - result[i]) * steps[np.uint32(step), 1] * used[kind[i]]
     return result
