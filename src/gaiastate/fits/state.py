@@ -100,9 +100,7 @@ class State:
         if by_bin.max() >= 0:
             on = on * (1 - chains.off(flags.t, flags.mag_bin, by_bin))
         survival, spread = self.profile.moments(flags)
-        return list(
-            _summary(np.array(quantiles, float), on, survival, spread, self._side_by_side.take(at, axis=0))
-        )
+        return list(_summary(np.array(quantiles, float), on, survival, spread, self._side_by_side, at))
 
     @cached_property
     def _side_by_side(self) -> Singles:
@@ -169,12 +167,17 @@ class State:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _summary(levels: Floats, on: Floats, survival: Floats, spread: Floats, moments: Singles) -> Floats:
+def _summary(
+    levels: Floats, on: Floats, survival: Floats, spread: Floats, table: Singles, at: NDArray[np.intp]
+) -> Floats:
     """The mean and quantiles of survival × Φ(x), or of zero while off.
 
     The factors' distances from the median add in squares. Each loop is short, so that many turns overlap.
     """
     result, middle, z = np.empty((1 + len(levels), len(on))), np.empty(len(on)), np.empty(len(on))
+    moments = np.empty((len(on), 3), dtype=np.float32)
+    for i in range(len(on)):
+        moments[i, 0], moments[i, 1], moments[i, 2] = table[at[i], 0], table[at[i], 1], table[at[i], 2]
     for i in range(len(on)):
         result[0, i] = on[i] * survival[i] * moments[i, 0]
     for i in range(len(on) if len(levels) else 0):

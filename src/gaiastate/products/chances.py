@@ -6,11 +6,11 @@ by degrees to two fainter bins if they are lower. Its probability can then only 
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cache
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
+from numba import njit
 
 from gaiastate.data_prep.magnitude_bins import magnitude_bin
 from gaiastate.fits.catalogue.calibration import Calibration, covers
@@ -32,14 +32,15 @@ UNLISTED_GAPS = (b"Science Alerts", b"fitted")
 FAINTER = {int(magnitude_bin(20.15)): (19.9, 20.3), int(magnitude_bin(20.45)): (20.4, 20.8)}
 
 
-class Subjects(NamedTuple):
+@dataclass(frozen=True)
+class Subjects:
     """The stars that some flags belong to: G, and ICRS degrees."""
 
     mag: np.ndarray
     ra: np.ndarray
     dec: np.ndarray
 
-    @property
+    @cached_property
     def density(self) -> np.ndarray:
         """Of sources around each star, as the catalogue model measures it."""
         return source_density(self.ra, self.dec)
@@ -97,10 +98,10 @@ class Chances:
             flags = flags if self._calibration is None else _in_base_bins(flags, stars.mag)
             inside, known = (flags.t >= state.start) & (flags.t <= state.end), state.knows(flags)
             observing = state.observing(flags)
-            np.copyto(values[3], observing, where=inside)
+            np.copyto(values[3], observing, where=_mask(inside))
             if known.any():
                 for column, part in zip(values, state.summary(flags, observing=observing), strict=False):
-                    np.copyto(column, part, where=known)
+                    np.copyto(column, part, where=_mask(known))
             if self._calibration is not None:
                 for index, fainter, weight in _fainter(state, flags, stars.mag):
                     lower = state.summary(fainter, observing=observing[index])
@@ -108,9 +109,7 @@ class Chances:
                     for column, part in zip(values, lower, strict=False):
                         column[index] += weight * (part - column[index])
                 share = self._calibration.share(stars.mag, stars.density).T.astype(np.float32, order="C")
-                multiply_intervals(
-                    values[:3], np.repeat(share, np.bincount(flags.star, minlength=share.shape[1]), 1)
-                )
+                multiply_intervals(values[:3], share.take(flags.star, axis=1))
             unusable = np.flatnonzero(inside & ~known)
             basis[known] = self._fitted
             basis[known & state.is_forecast(flags.t)] = FORECAST
@@ -122,7 +121,7 @@ class Chances:
             gap[dead] = len(self._names) - 1 - state.is_forecast(flags.t[dead])
         values[:, listed], basis[listed] = 0, LISTED
         columns = dict(zip(("p_detect", "p_detect_low", "p_detect_high", "p_observing"), values, strict=True))
-        return columns | {"basis": BASES.take(basis), "gap": self._names.take(gap)}
+        return columns | {"basis": _texts(BASES, basis), "gap": _texts(self._names, gap)}
 
     def unshared(self, flags: Flags, mag: np.ndarray) -> np.ndarray:
         """The mean probability that a calibration multiplies by the share; NaN where it is unknown."""
@@ -165,6 +164,20 @@ class Chances:
         return result, weights
 
 
+def _mask(chosen: np.ndarray) -> np.ndarray | bool:
+    """For NumPy's `where`, which is much quicker without an array."""
+    return True if chosen.all() else chosen
+
+
+def _texts(names: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """`names[index]`, where most are the first."""
+    texts, others = np.zeros(len(index), names.dtype), np.flatnonzero(index != 0)
+    if names[0]:
+        texts[:] = names[0]
+    texts[others] = names[index[others]]
+    return texts
+
+
 def _in_base_bins(flags: Flags, mag: np.ndarray) -> Flags:
     return flags._replace(mag_bin=base_bin(mag)[flags.star])
 
@@ -180,15 +193,17 @@ def _fainter(
             yield index, fainter, np.interp(mag, span, [0, 1])[fainter.star]
 
 
+@njit(cache=True, nogil=True)
 def multiply_intervals(p: np.ndarray, share: np.ndarray) -> None:
     """Multiply a mean and interval (3, n) by another, in place. Distances to the ends add in quadrature."""
-    mean = p[0] * share[0]
-    for end, sign in ((1, -1), (2, 1)):
-        first, second = p[end] * share[0] - mean, p[0] * share[end] - mean
-        square = sign * (first * np.abs(first) + second * np.abs(second))
-        bound = mean + sign * np.copysign(np.sqrt(np.abs(square)), square)
-        p[end] = np.clip(bound, p[end] * share[1], p[end] * share[2])
-    p[0] = mean
+    for end in (1, 2):
+        for i in range(p.shape[1]):
+            first, second = (p[end, i] - p[0, i]) * share[0, i], p[0, i] * (share[end, i] - share[0, i])
+            square = first * abs(first) + second * abs(second)
+            bound = p[0, i] * share[0, i] + np.copysign(np.sqrt(abs(square)), square)
+            p[end, i] = min(max(bound, p[end, i] * share[1, i]), p[end, i] * share[2, i])
+    for i in range(p.shape[1]):
+        p[0, i] *= share[0, i]
 
 
 def _remembering_curves(state: State) -> State:

@@ -52,7 +52,7 @@ def search_stars(
     start, end, half_width, centre_0, centre_1 = limits
     if len(table) == 0:
         return 0
-    clearance, blocks = np.empty(len(fine) + win.BLOCK, np.float32), np.empty(len(fine) + 1, np.int64)
+    close, blocks = np.zeros(len(fine) // 8 * 8 + 8, np.uint8), np.empty(len(fine) + 1, np.uint64)
     near, sheet = np.empty(len(table) + win.BLOCK, np.int64), np.empty(_END)
     windows, fields, pieces = np.empty(_ROW, np.int64), np.empty(_ROW, np.int64), np.empty(_ROW, np.int64)
     early, late, n = table[0, win.START], table[-1, win.END], 0
@@ -61,7 +61,7 @@ def search_stars(
         mean = geometric_direction(star, (early + late) / 2, (0.0, 0.0, 0.0))
         blur = _ABERRATION_BOUND + 1.1 * abs(star[2]) + np.sqrt(dot(star[1], star[1])) * (late - early) / 2
         reach = (half_width + max(abs(centre_0), abs(centre_1))) * ARCSEC + blur
-        total = _near_windows(fine, coarse, mean, reach, clearance, blocks, near)
+        total = _near_windows(fine, coarse, mean, reach, close, blocks, near)
         for first in range(0, total, _AT_ONCE):
             some = near[first : min(first + _AT_ONCE, total)]
             count = _rough_crossings(table, fine, mean, blur, limits, some, sheet, windows, fields)
@@ -86,31 +86,28 @@ def _near_windows(
     coarse: np.ndarray,
     u: Vector,
     reach: float,
-    clearance: np.ndarray,
+    close: np.ndarray,
     blocks: np.ndarray,
     near: np.ndarray,
 ) -> int:
     """List in `near` the windows whose scanned circle may come within `reach` of u."""
-    x, y, z = np.float32(u[0]), np.float32(u[1]), np.float32(u[2])
+    x, y, z, limit = np.float32(u[0]), np.float32(u[1]), np.float32(u[2]), np.float32(reach)
     for b in range(len(fine)):
         height = coarse[0, b] * x + coarse[1, b] * y + coarse[2, b] * z
-        clearance[b] = (
-            abs(height) - abs(coarse[3, b] * x + coarse[4, b] * y + coarse[5, b] * z) - coarse[6, b]
-        )
-    kept, count = 0, 0
-    for b in range(len(fine)):
-        blocks[kept] = b
-        kept += clearance[b] < reach
-    for k in range(kept):
-        b = blocks[k]
+        travel = coarse[3, b] * x + coarse[4, b] * y + coarse[5, b] * z
+        close[b] = abs(height) - abs(travel) - coarse[6, b] < limit
+    kept, count, eights = np.uint64(0), np.uint64(0), close.view(np.uint64)
+    for k in range(len(eights)):
+        for b in range(8 * k, 8 * k + 8 if eights[k] else 0):
+            blocks[kept] = b
+            kept += np.uint64(close[b])
+    for b in blocks[:kept]:
         for j in range(win.BLOCK):
             height = fine[b, 0, j] * x + fine[b, 1, j] * y + fine[b, 2, j] * z
             travel = fine[b, 3, j] * x + fine[b, 4, j] * y + fine[b, 5, j] * z
-            clearance[j] = abs(height) - abs(travel) - fine[b, 6, j]
-        for j in range(win.BLOCK):
-            near[count] = b * win.BLOCK + j
-            count += clearance[j] < reach
-    return count
+            near[count] = np.int64(b) * win.BLOCK + j
+            count += np.uint64(abs(height) - abs(travel) - fine[b, 6, j] < limit)
+    return int(np.int64(count))
 
 
 @_kernel
@@ -223,16 +220,25 @@ def _refine(star: Star, sheet: np.ndarray, count: int) -> None:
         gaia = _read(sheet, _GAIA + k)
         u = geometric_direction(star, sheet[_GUESS + k], gaia)
         seen = aberrate(u, _plus((0.0, 0.0, 0.0), 1 / SPEED_OF_LIGHT, _read(sheet, _VELOCITY + k)))
-        t = _closer(sheet, k, seen, _closer(sheet, k, seen, sheet[_T + k])[0])[0]
-        sheet[_T + k], z = _closer(sheet, k, seen, t)
+        t = _closer(sheet, k, seen, _closer(sheet, k, seen, sheet[_T + k]))
+        y, x, z = _lead(sheet, k, seen, t)
+        sheet[_T + k] = sheet[_GUESS + k] + _arctan2(y, x) * (1 / SPIN_RATE)
         sheet[_CHANGE + k], sheet[_HEIGHT + k] = abs(sheet[_T + k] - t), dot(seen, z)
         sheet[_DELAY + k] = dot(gaia, u) * (1 / SPEED_OF_LIGHT)
         _write(sheet, _ANGLES + k, _scan_geometry(seen, z, gaia))
 
 
 @_kernel
-def _closer(sheet: np.ndarray, k: int, seen: Vector, t: float) -> tuple[float, Vector]:
-    """A better time, and the spin axis at the one given."""
+def _closer(sheet: np.ndarray, k: int, seen: Vector, t: float) -> float:
+    """A better time, taking the lead as a small angle."""
+    y, x, _ = _lead(sheet, k, seen, t)
+    tangent = y / x
+    return sheet[_GUESS + k] + tangent * (1 - tangent**2 * (1 / 3)) * (1 / SPIN_RATE)
+
+
+@_kernel
+def _lead(sheet: np.ndarray, k: int, seen: Vector, t: float) -> tuple[float, float, Vector]:
+    """On the axes at t: the star's angle ahead of AF1's place at the guess, as y and x; and the spin axis."""
     s = t - sheet[_PIECE_START + k]
     powers, at, step = (1.0, s, s * s), _PIECE + k, 3 * _ROW
     x, y, z = _axes(
@@ -242,7 +248,7 @@ def _closer(sheet: np.ndarray, k: int, seen: Vector, t: float) -> tuple[float, V
         dot(powers, _read(sheet, at + 3 * step)),
     )
     a, b, cos, sin = dot(seen, x), dot(seen, y), sheet[_COS + k], sheet[_SIN + k]
-    return sheet[_GUESS + k] + _arctan2(b * cos - a * sin, a * cos + b * sin) * (1 / SPIN_RATE), z
+    return b * cos - a * sin, a * cos + b * sin, z
 
 
 @_kernel
