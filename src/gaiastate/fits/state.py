@@ -94,18 +94,21 @@ class State:
         Args:
             observing: The result of that method, if it is at hand.
         """
-        at = self._cells(flags.t) * len(self.flag_count) + flags.mag_bin
         chains, _, by_bin = self._chains
         on = self.observing(flags) if observing is None else observing
         if by_bin.max() >= 0:
             on = on * (1 - chains.off(flags.t, flags.mag_bin, by_bin))
         survival, spread = self.profile.moments(flags)
-        return list(_summary(np.array(quantiles, float), on, survival, spread, self._side_by_side, at))
+        rows, table = self._side_by_side
+        at = rows.take(self._cells(flags.t)) + flags.mag_bin
+        return list(_summary(np.array(quantiles, float), on, survival, spread, table, at))
 
     @cached_property
-    def _side_by_side(self) -> Singles:
-        """The moments that a summary needs, (cell × bin, 3), so that one look-up finds them."""
-        return np.column_stack([self.moments[name].ravel() for name in ("mean", "x_mean", "x_sd")])
+    def _side_by_side(self) -> tuple[NDArray[np.int32], Singles]:
+        """Each cell's first row in a table of three moments by bin, which like cells share."""
+        table = np.stack([self.moments[name] for name in ("mean", "x_mean", "x_sd")], axis=-1)
+        new = np.append(True, (table[1:] != table[:-1]).any(axis=(1, 2)))
+        return ((np.cumsum(new) - 1) * table.shape[1]).astype(np.int32), table[new].reshape(-1, 3)
 
     def mean_survival(self, cells: NDArray[np.intp]) -> Floats:
         """(cell, bin): what the profile and the bursts leave, averaged over both fields and the cell."""
@@ -168,7 +171,7 @@ class State:
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _summary(
-    levels: Floats, on: Floats, survival: Floats, spread: Floats, table: Singles, at: NDArray[np.intp]
+    levels: Floats, on: Floats, survival: Floats, spread: Floats, table: Singles, at: NDArray[np.int32]
 ) -> Floats:
     """The mean and quantiles of survival × Φ(x), or of zero while off.
 

@@ -11,7 +11,7 @@ from gaiastate.spacecraft.focal_plane import FIELD_HALF_WIDTH, MEASURED, Geometr
 from gaiastate.spacecraft.pointing import Pointing, commanded
 from gaiastate.spacecraft.transit_search import search_stars
 
-_STARS_PER_TASK = 1024
+_STARS_PER_TASK, _MOST_AT_ONCE = 1024, 8192
 _TYPES = (np.int64, float, float, np.int8, np.int8, *[float] * 5)  # of the fields of Transits
 
 
@@ -62,20 +62,23 @@ def find_transits(
 
     typical = len(windows.table) // 120 + 4  # a third more crossings than the average star has
 
-    def search(first: int) -> list[np.ndarray]:
-        packed = stars[first : first + _STARS_PER_TASK].packed()
+    def search(first: int, size: int = _STARS_PER_TASK) -> list[np.ndarray]:
+        packed = stars[first : first + size].packed()
         room, count = -1, len(packed) * typical
         while count > room:
             room = count
             whole, real = np.empty((3, room), np.int32), np.empty((7, room))
             count = search_stars(packed, *windows, *pieces, limits, whole, real)
         whole, real = whole[:, :count], real[:, :count]
-        return [whole[0] + np.int64(first), real[0], real[1], whole[1], whole[2], *real[2:]]
+        fov, row = whole[1:].astype(np.int8)
+        return [whole[0] + np.int64(first), real[0], real[1], fov, row, *real[2:]]
 
+    if len(stars) <= (_STARS_PER_TASK if threads else _MOST_AT_ONCE):
+        return Transits(*search(0, len(stars)))
     # Each part is copied in as it comes, so its memory is used again. Pages that stay untouched cost nothing.
     firsts, filled = range(0, len(stars), _STARS_PER_TASK), 0
     columns = [np.empty(len(stars) * typical, kind) for kind in _TYPES]
-    for part in map_threads(search, firsts) if threads and len(firsts) > 1 else map(search, firsts):
+    for part in map_threads(search, firsts) if threads else map(search, firsts):
         stop = filled + len(part[0])
         for k, values in enumerate(part):
             if stop > len(columns[k]):

@@ -131,18 +131,19 @@ def _moments(
     mean, sd = np.empty(len(sites)), np.empty(len(sites))
     for i in range(len(sites)):
         b, offset = max(bins[i], 0), offsets[i]
-        own, busy = sites[i] * N_BINS + b, classes[i] * N_BINS + b
-        strip = sites[i] * N_COLUMNS + int(min(max(offset / COLUMN_WIDTH + N_COLUMNS / 2, 0), N_COLUMNS - 1))
+        own, busy = np.uint32(sites[i] * N_BINS + b), np.uint32(classes[i] * N_BINS + b)
+        across = int(min(max(offset / COLUMN_WIDTH + N_COLUMNS / 2, 0), N_COLUMNS - 1))
+        strip = np.uint32(sites[i] * N_COLUMNS + across)
         share = site[own] * column[strip] * crowding[busy] * (cleaned_share if cleaned[i] else 1.0)
         variance = site_sd[own] ** 2 + column_sd[strip] ** 2 + crowding_sd[busy] ** 2
         z = (drifts[i] - centre) / width
-        if depth[own] > 0 and abs(z) < 4:
+        if (depth[own] > 0) & (abs(z) < 4):
             sharpness = math.exp(-0.5 * z * z)
             shift = depth[own] * z / width
             variance += sharpness**2 * (depth_sd[own] ** 2 + shift**2 * (centre_sd**2 + (z * width_sd) ** 2))
             share *= 1 - depth[own] * sharpness
-        side, leaving = 2 * sites[i] + (offset > 0), drifts[i] if offset > 0 else -drifts[i]
-        inside = edge[side] - (outwards * leaving if leaving > 0 else -inwards * leaving) - abs(offset)
+        side, leaving = np.uint32(2 * sites[i] + (offset > 0)), drifts[i] * (2.0 * (offset > 0) - 1)
+        inside = edge[side] - (outwards * max(leaving, 0.0) - inwards * min(leaving, 0.0)) - abs(offset)
         if inside < 6 * (blur + errors[i]):
             spread = math.sqrt(blur**2 + errors[i] ** 2)
             step = 0.5 * math.erfc(-inside / (spread * math.sqrt(2)))
