@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import ndtr, ndtri
 
-from gaiastate.fits.intervals import Chains, Intervals
+from gaiastate.fits.intervals import Intervals
 from gaiastate.models.gaps.scopes import BURSTS, SCOPES
 from gaiastate.products.provenance import spread_flags
 from tests.products.conftest import END, N_DRAWS, START, toy_state
@@ -76,9 +76,9 @@ def test_the_share_of_draws_that_are_off_equals_a_count_where_edges_crowd_togeth
     assert not Intervals.from_draws([np.zeros((0, 2))]).probability(t).any()
 
 
-def test_a_transit_in_no_bin_reads_inside_the_tables():
-    chains = Chains(
-        [Intervals.from_draws([np.array([[1.0, 2.0]])]), Intervals.from_draws([np.zeros((0, 2))])]
-    )
-    found = chains.off(np.full(3, 1.5), np.array([-1, 0, 1], np.int8), np.array([[0], [1]]))
-    assert found.tolist() == [1, 1, 0]
+def test_a_transit_in_no_bin_reads_inside_the_tables(flags):
+    plain = toy_state()
+    burst = Intervals.from_draws([np.array([[1910.0, 1990.0]])] * N_DRAWS)
+    state = replace(plain, outages={**plain.outages, BURSTS.first: burst})
+    none, first = (state.summary(flags._replace(mag_bin=np.full(4000, b, np.int8))) for b in (-1, 0))
+    assert_allclose(none, first)

@@ -78,13 +78,11 @@ class Chains:
         """The probability that any of its chains is off at each time.
 
         Args:
-            kind: For each time, a row of `acting`; −1 takes the first.
+            kind: For each time, a row of `acting`.
             acting: (kind, place), indices of chains; −1 in unused places.
         """
         t = np.require(t, float, ["C", "W"])
-        return _any_off(
-            t, np.maximum(kind, 0).astype(np.uint8), acting, self._steps, self._first, self._slots
-        )
+        return _any_off(t, kind.astype(np.uint8), acting, self._steps, self._first, self._slots)
 
 
 @njit(cache=True, nogil=True)

@@ -94,13 +94,13 @@ class State:
         Args:
             observing: The result of that method, if it is at hand.
         """
-        chains, _, by_bin = self._chains
+        (chains, _, by_bin), mag_bin = self._chains, np.maximum(flags.mag_bin, 0)  # −1 is no bin
         on = self.observing(flags) if observing is None else observing
         if by_bin.max() >= 0:
-            on = on * (1 - chains.off(flags.t, flags.mag_bin, by_bin))
+            on = on * (1 - chains.off(flags.t, mag_bin, by_bin))
         survival, spread = self.profile.moments(flags)
         rows, table = self._side_by_side
-        at = rows.take(self._cells(flags.t)) + flags.mag_bin
+        at = rows.take(self._cells(flags.t)) + mag_bin
         return list(_summary(np.array(quantiles, float), on, survival, spread, table, at))
 
     @cached_property

@@ -59,7 +59,7 @@ class Survey:
         """The time over which x is constant."""
         return CELL_DAYS * self.options.stride
 
-    @property
+    @cached_property
     def typical_chance(self) -> Singles:
         """A first guess at the chance of each miss, with no chain off."""
         return _chance(self.typical_miss, self.slot, self.survival)

@@ -8,6 +8,7 @@ are proposed and accepted alone.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,12 +129,14 @@ class _Block:
             self.counts = Counts(hits * self.seen, misses * self.seen, cell_days)
         self.tilt = Tilt.of(fitted, self.counts)
         self.surrogate = fitted._replace(slope=fitted.slope + self.tilt.slope + self.proposal.bias)
-        reference = self.proposal.reference
-        _, self.pull = surrogate_density(problem, reference, self.surrogate)(
-            reference[problem.densities.rest]
-        )
         self.vector, self.x, self.diverged = vector, chain.latent.x, False
         self.filtered = filter_cells(self.counts, problem.processes(vector))
+
+    @cached_property
+    def _pull(self) -> Floats:
+        """The surrogate density's gradient at the reference."""
+        reference, rest = self.proposal.reference, self.problem.densities.rest
+        return surrogate_density(self.problem, reference, self.surrogate)(reference[rest])[1]
 
     def move(
         self,
@@ -158,7 +161,8 @@ class _Block:
         for time in times:
             last = transition(density, joint[at], root, self.proposal.step_size, time, rng)
             joint[at], self.diverged = last.position, self.diverged or last.diverging
-        proposed, hastings = propose_alone(problem, chain, joint, self.pull) if alone else (joint, 0)
+        turning = alone and self.proposal.alone
+        proposed, hastings = propose_alone(problem, chain, joint, self._pull) if turning else (joint, 0)
 
         here, there = problem.processes(self.vector), problem.processes(proposed)
         new, taken = filter_cells(self.counts, there), np.zeros(WIDTH, dtype=bool)
@@ -171,7 +175,7 @@ class _Block:
         error = change - self.surrogate(there)[0] + self.surrogate(here)[0]
         taken[together] = accepted = bool(times) and bool(error[together].sum() > -rng.standard_exponential())
         self.vector = joint if accepted else self.vector
-        if alone:
+        if turning:
             self.vector = accept_alone(problem, chain, self.vector, proposed, change + hastings, taken)
         self.filtered = _merged(self.filtered, new, taken)
         if exact:

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from gaiastate.models.focal_plane.steps import StepTable
 from gaiastate.spacecraft.focal_plane import FIELD_ANGLE
 from gaiastate.spacecraft.pointing import commanded
 
@@ -17,22 +18,19 @@ N_CLASSES = 7  # a third of a decade of density each; 0 is the emptiest
 
 _CENTRE = np.array([-0.0548756, -0.8734371, -0.4838350])  # ICRS
 _POLE = np.array([-0.8676661, -0.1980764, 0.4559838])
-_BATCH, _STEPS_PER_DAY = 1 << 16, 720
-_known = np.zeros(5500 * _STEPS_PER_DAY, dtype=np.int8)  # 1 + the class, for each step worked out so far
+
+
+def _from_one(t: NDArray[np.float64]) -> NDArray[np.int8]:
+    law = commanded()
+    return 1 + _classify(law.axes(np.clip(t, law.start, law.end)))
+
+
+_table = StepTable(_from_one)
 
 
 def crowding_class(t: NDArray[np.float64]) -> NDArray[np.int8]:
-    """The class at each time, from the middle of its two-minute step."""
-    step = (t * _STEPS_PER_DAY).astype(np.intp).clip(0, len(_known) - 1)
-    stored = _known.take(step)
-    if not stored.all():
-        law = commanded()
-        for first in range(0, len(t), _BATCH):
-            part = step[first : first + _BATCH]
-            new = np.unique(part[_known.take(part) == 0])
-            _known[new] = 1 + _classify(law.axes(np.clip((new + 0.5) / _STEPS_PER_DAY, law.start, law.end)))
-        stored = _known.take(step)
-    return stored - 1
+    """The class at each time."""
+    return _table(t).view(np.int8) - 1
 
 
 @njit(cache=True, nogil=True)

@@ -7,26 +7,18 @@ scan, and carries stars off the edge of a CCD.
 import numpy as np
 from numpy.typing import NDArray
 
+from gaiastate.models.focal_plane.steps import StepTable
 from gaiastate.spacecraft.clocks import DAY
 from gaiastate.spacecraft.focal_plane import ARCSEC, FIELD_ANGLE
 from gaiastate.spacecraft.pointing import commanded
 
-_BATCH, _STEPS_PER_DAY = 1 << 16, 720
 _UNIT, _MOST, _ZERO = np.float32(0.002), 100, 128  # arcsec/s
-_known = np.zeros((5500 * _STEPS_PER_DAY, 2), dtype=np.uint8)  # in units from _ZERO; 0 if not yet worked out
+_table = StepTable(lambda t: _ZERO + np.rint(_rates(t) / _UNIT).clip(-_MOST, _MOST), width=2)
 
 
 def drift_rate(t: NDArray[np.float64], fov: NDArray[np.integer] | np.integer) -> NDArray[np.float32]:
-    """dζ/dt in arcsec/s, at the middle of each time's two-minute step."""
-    at = 2 * (t * _STEPS_PER_DAY).astype(np.intp).clip(0, len(_known) - 1) + fov
-    stored = _known.take(at)
-    if not stored.all():
-        for first in range(0, len(t), _BATCH):
-            part = at[first : first + _BATCH]
-            new = np.unique(part[_known.take(part) == 0] // 2)
-            _known[new] = _ZERO + np.rint(_rates((new + 0.5) / _STEPS_PER_DAY) / _UNIT).clip(-_MOST, _MOST)
-        stored = _known.take(at)
-    return (stored - np.float32(_ZERO)) * _UNIT
+    """dζ/dt in arcsec/s."""
+    return (_table(t, fov) - np.float32(_ZERO)) * _UNIT
 
 
 def _rates(t: NDArray[np.float64]) -> NDArray[np.float64]:
