@@ -9,6 +9,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+from arviz_stats.base import array_stats
 from scipy import stats
 from scipy.special import ndtr
 
@@ -62,7 +63,7 @@ def one_reference(seed):
     busier = {name: REAL[name] / 5 for name in ("short_q", "brief_q", "row_q", "burst_q")}
     flags = draw_full(rng, flags, REAL | (busier | {"level": np.linspace(3.0, -9, 19)} if seed else {}))[0]
     (values, state), reference = sample(flags, seed, 8000, thinning=10), ExactFull(flags)
-    exact, errors = reference.sample(2000, seed), {}
+    exact, errors = reference.sample(4000, seed), {}
     logged = [name for name in values if name in SCALES or name.endswith("spread")]
     pairs = {
         name: [np.log(v[name]) if name in logged else v[name] for v in (values, exact)] for name in values
@@ -78,10 +79,14 @@ def one_reference(seed):
         errors[name] = np.max(np.abs(mean - theirs.mean(axis=0)) / scale), np.max(np.abs(sd / scale - 1))
     gap = np.abs(state.outages[0].probability(t[~flags.detected]) - exact["gap"].mean(axis=0)).max()
     curve, (mean, sd) = errors.pop("x"), np.max(list(errors.values()), axis=0)
+    noise = array_stats.mcse(exact["x"][None], method="sd", chain_axis=0, draw_axis=1) / exact["x"].std(
+        axis=0
+    )
     print(
         f"{count} flags, {(~flags.detected).sum()} misses: "
         f"worst of {HYPER} hyperparameters {mean:.2f} sd, "
-        f"sd off by {sd:.0%}; worst x {curve[0]:.2f} sd, sd off by {curve[1]:.0%}; "
+        f"sd off by {sd:.0%}; worst x {curve[0]:.2f} sd, sd off by {curve[1]:.0%} "
+        f"(the reference's own standard error reaches {noise.max():.0%}); "
         f"worst P(gap) off by {gap:.3f}",
         flush=True,
     )
