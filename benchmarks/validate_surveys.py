@@ -15,6 +15,7 @@ from scipy import stats
 import gaiastate
 from gaiastate.fits.fit import open_state
 from gaiastate.fits.run_flags import read_flags
+from gaiastate.models.gaps.runs import stretches_of
 from gaiastate.storage.run_folder import RunFolder
 
 # Stars and days, by seed; None is all of DR3.
@@ -66,7 +67,7 @@ def one_survey(folder, seed, stars, days):
         flush=True,
     )
     # The misses of one run share their fate, so only one of each is a binomial trial.
-    first, end = np.flatnonzero(np.diff(~flags.detected, prepend=False, append=False)).reshape(-1, 2).T
+    first, end = stretches_of(~flags.detected).T
     t = flags.t[(first + end) // 2]
     return (
         fit["converged"] and errors[1] < errors[0],

@@ -17,6 +17,7 @@ from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.diagnostics import style
 from gaiastate.fits.state import State
 from gaiastate.models.flags import N_ROWS, N_SITES, Flags
+from gaiastate.models.gaps.runs import stretches_of
 from gaiastate.spacecraft.clocks import t_to_rev
 
 type Floats = NDArray[np.float64]
@@ -69,8 +70,8 @@ class Calibration(NamedTuple):
 
 def miss_runs(detected: NDArray[np.bool_]) -> NDArray[np.intp]:
     """The number of runs of consecutive misses, by length in the bins that start at `RUN_EDGES`."""
-    lengths = np.diff(np.flatnonzero(detected), prepend=-1, append=len(detected)) - 1
-    which = np.searchsorted(RUN_EDGES, lengths[lengths > 0], side="right") - 1
+    lengths = np.diff(stretches_of(~detected))[:, 0]
+    which = np.searchsorted(RUN_EDGES, lengths, side="right") - 1
     return np.bincount(which, minlength=len(RUN_EDGES))
 
 

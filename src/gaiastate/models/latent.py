@@ -53,11 +53,17 @@ class Latent:
             batch.own, batch.misses, survey.slot, survey.survival, self.miss, self.silenced, self.off[layer]
         )
 
-    def draw_batch(
+    def draw_layer(
+        self, survey: Survey, layer: Layer, sweep: int | None, rates: Rates, rng: np.random.Generator
+    ) -> None:
+        """Redraw the runs that are due in a sweep, or for None all runs, given all else."""
+        for batch in survey.switches[layer].due(sweep, self.off[layer], rng):
+            self._draw_batch(survey, layer, batch, rates, rng)
+
+    def _draw_batch(
         self, survey: Survey, layer: Layer, batch: Batch, rates: Rates, rng: np.random.Generator
     ) -> None:
-        """Redraw a layer on some of its runs, given all else."""
-        drawn = draw_states(batch.runs, self.chances(survey, layer, batch), rates, rng)
+        drawn = draw_states(batch.runs, self.chances(survey, layer, batch), rates, rng, batch.favour)
         self._flip(survey, layer, batch.own[drawn != self.off[layer].take(batch.own)].astype(np.intp))
 
     def exchange_gaps(
@@ -124,14 +130,7 @@ class Latent:
         )
         moved = tried[hop(bursts, tried, rates, survey.hits, self.x, ou, rng)]
         if len(moved):
-            own = np.concatenate([np.arange(*switch.runs.bounds[run : run + 2]) for run in moved])
-            self.draw_batch(
-                survey,
-                BURSTS,
-                Batch(switch.runs.select(own), own.astype(np.int32), switch.misses[own]),
-                rates,
-                rng,
-            )
+            self._draw_batch(survey, BURSTS, switch.whole_runs(moved), rates, rng)
 
     def _flip(self, survey: Survey, layer: Layer, changed: NDArray[np.intp]) -> None:
         if not len(changed):

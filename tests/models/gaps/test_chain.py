@@ -127,7 +127,7 @@ def test_fixing_some_runs_sums_only_the_matching_paths(scan, seed, monkeypatch):
     t, detected, efficiency = chain(seed)
     part, rates = arranged(t, detected, efficiency), switching_rates(Q, R, True)
     in_gap = draw_states(
-        part.runs, (1 - efficiency[~detected]).astype(np.float32), rates, np.random.default_rng(seed)
+        part.runs, (1 - efficiency[~detected]).astype(np.float32), rates, np.random.default_rng(seed), 1.0
     )
     paths, weight = every_path(t, detected, efficiency, True)
     matching = (paths[:, part.runs.flag[~part.is_summed]] == in_gap[~part.is_summed]).all(axis=1)
@@ -146,19 +146,19 @@ def test_drawn_paths_have_the_right_joint_law(continuous):
         np.random.default_rng(0),
     )
     chance = (1 - efficiency[runs.flag]).astype(np.float32)
-    draws = np.array([draw_states(runs, chance, rates, rng) for _ in range(20000)], dtype=float)
+    draws = np.array([draw_states(runs, chance, rates, rng, 1.0) for _ in range(20000)], dtype=float)
     paths, weight = every_path(t, detected, efficiency, continuous)
     paths = paths[:, runs.flag].astype(float)
     np.testing.assert_allclose(draws.T @ draws / 20000, paths.T * weight @ paths / weight.sum(), atol=0.013)
 
 
-def test_runs_that_take_turns_keep_their_law_and_the_summed_ones_never_wait(monkeypatch):
+def test_runs_that_take_turns_or_are_spot_checked_keep_their_law_and_the_summed_ones_never_wait(monkeypatch):
     for name, value in (
         ("_MOST_ALWAYS", 0),
         ("_PER_TURN", 30),
         ("MOST_SCANNED", 20),
-        ("_IN_TURNS", (0, 600)),
-        ("_ROUNDS", (4, 4)),
+        ("_IN_TURNS", 300),
+        ("_SPOT_CHECKS", 30),
     ):
         monkeypatch.setattr(rota, name, value)
     t, detected, _ = chain(1, 1500, 150.0)
@@ -170,16 +170,16 @@ def test_runs_that_take_turns_keep_their_law_and_the_summed_ones_never_wait(monk
         np.random.default_rng(0),
     )
     assert len(part.summed.own) and set(part.summed.own) <= set(part.always.own) and len(part.turns) > 3
-    assert len(part.rounds) > 3 and sum(len(batch.own) for batch in part.turns) <= 600
+    assert part.rarity > 5 and part.resting.sum() > 500
     total = np.zeros(len(survey.slot))
     for turn in range(24000):
-        for batch in part.due(turn):
-            latent.draw_batch(survey, GAPS, batch, rates, rng)
+        latent.draw_layer(survey, GAPS, turn, rates, rng)
         total += latent.off[GAPS]
     efficiency = np.ones(len(t))
     efficiency[~detected] -= survey.typical_chance
     expected = smooth_gaps(t, detected, efficiency, rates)[~detected]
     np.testing.assert_allclose(total / 24000, expected, atol=0.035)
+    assert total[part.resting].sum() / 24000 == pytest.approx(expected[part.resting].sum(), rel=0.01)
 
 
 def test_candidates_in_lanes_differ_as_the_recursion_on_each_row_does():
@@ -233,7 +233,7 @@ def test_gaps_between_flags_match_the_smoother_with_blank_flags():
     chance, probes = (1 - efficiency[runs.flag]).astype(np.float32), np.linspace(t[0], t[-1], 42)[1:-1]
     covered = np.zeros(len(probes))
     for _ in range(10000):
-        edges = draw_gaps(t, runs.edges(draw_states(runs, chance, rates, rng)), rates, rng)
+        edges = draw_gaps(t, runs.edges(draw_states(runs, chance, rates, rng, 1.0)), rates, rng)
         covered += np.searchsorted(edges.ravel(), probes) % 2
     times = np.concatenate([t, probes])
     order = np.argsort(times, kind="stable")

@@ -26,14 +26,13 @@ _SCANNED = 10  # candidates for the gaps, each of which costs a scan
 def update_gaps(problem: Problem, chain: Chain, vector: Floats, every_turn: bool = False) -> Floats:
     """Draw the time scales and paths of every layer given the curves, and return the new vector."""
     survey, latent = problem.survey, chain.latent
-    for layer, switch in survey.switches.items():
+    for layer in survey.switches:
         if len(problem.densities.families[layer.family]):
             vector = _draw_time_scales(problem, chain, vector, layer)
         rates = problem.rates(vector)
         if layer == BURSTS and chain.lattices:
             vector = move_on_lattices(problem, chain, vector, rates[layer.family])
-        for batch in switch.due(None if every_turn else chain.sweeps):
-            latent.draw_batch(survey, layer, batch, rates[layer.family], chain.rng)
+        latent.draw_layer(survey, layer, None if every_turn else chain.sweeps, rates[layer.family], chain.rng)
         if layer in LONGER:
             latent.exchange_gaps(survey, layer, rates, chain.rng)
     if (shorter := list(LONGER)[chain.sweeps % len(LONGER)]) in survey.switches:

@@ -42,11 +42,8 @@ def begin(problem: Problem, chain: Chain, vector: Floats) -> Floats:
     if not np.isfinite(densities.time_scales(vector)[0] + densities.efficiency(vector, NO_PULL)[0]):
         raise InputError("a prior or potential rules out the starting point; give the variable an `initval`")
     vector = _scatter_time_scales(problem, chain, vector)
-    for layer, switch in problem.survey.switches.items():
-        for batch in switch.due(None):
-            chain.latent.draw_batch(
-                problem.survey, layer, batch, problem.rates(vector)[layer.family], chain.rng
-            )
+    for layer in problem.survey.switches:
+        chain.latent.draw_layer(problem.survey, layer, None, problem.rates(vector)[layer.family], chain.rng)
     for climb in range(_CLIMBS):
         vector, surrogate = _climb(problem, chain, vector)
         vector = update_gaps(problem, chain, vector, every_turn=climb < 2)

@@ -4,17 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gaiastate.models.flags import Flags
+from gaiastate.models.gaps.rota import LONGEST_SUMMED
+from gaiastate.models.gaps.runs import stretches_of
 
 type Bools = NDArray[np.bool_]
 
-_PLAIN = 63  # misses
+_PLAIN = 2 * LONGEST_SUMMED + 1  # misses
 _LONG, _ENDS, _PER_BIN = 256, 32, 8  # misses: in a run that is thinned; kept at each end; kept of each bin
 _WIDEST = 0.01  # days; every such step keeps a miss
-
-
-def _runs(missed: Bools) -> NDArray[np.intp]:
-    """The first flag of each run and the flag after it, (run, 2)."""
-    return np.flatnonzero(np.diff(missed, prepend=False, append=False)).reshape(-1, 2)
 
 
 def plainly_off(flags: Flags) -> Bools:
@@ -22,7 +19,7 @@ def plainly_off(flags: Flags) -> Bools:
     plain = np.zeros(len(flags.t), dtype=bool)
     for scope in (slice(None), np.flatnonzero(flags.cleaned)):
         missed = ~flags.detected[scope]
-        lengths = np.diff(_runs(missed))[:, 0]
+        lengths = np.diff(stretches_of(missed))[:, 0]
         missed[missed] = np.repeat(lengths >= _PLAIN, lengths)
         plain[scope] |= missed
     return plain
@@ -35,7 +32,7 @@ def telling_misses(flags: Flags) -> Bools:
     proof that it was not on for a moment between two that are kept.
     """
     missed = ~flags.detected
-    runs = _runs(missed)
+    runs = stretches_of(missed)
     for first, end in runs[np.diff(runs)[:, 0] >= _LONG] + np.array([_ENDS, -_ENDS]):
         missed[first:end] = np.diff(np.floor(flags.t[first - 1 : end] / _WIDEST)) > 0
         for mag_bin in np.unique(flags.mag_bin[first:end]):

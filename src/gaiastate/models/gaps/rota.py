@@ -22,10 +22,7 @@ _HELD_DOUBT, _MOST_NEEDED = 0.01, 160_000
 # Runs in doubt are redrawn in every sweep, up to a number of misses. The next take turns.
 _LEAST_ODDS, _MOST_ALWAYS, _FEW_MISSES = 1e-4, 40_000, 3000
 _PER_TURN, _MOST_TURNS, _MOST_GAP_TURNS = 3000, 16, 6
-# Between these numbers of misses, turns take runs until the rest should hold next to no outage.
-_IN_TURNS, _NEXT_TO_NONE = (48_000, 400_000), 0.2
-# Rounds then go through all runs, in this many sweeps divided by the outages that those should hold.
-_ROUND_OUTAGES, _ROUNDS = 200, (32, 400)
+_IN_TURNS, _SPOT_CHECKS = 48_000, 1500  # misses that take turns; runs that a sweep picks from all after them
 _LIKELY = 3.0  # log-odds
 _UNINFORMATIVE = 0.5  # a run that is this likely without any outage, in -log, says next to nothing
 
@@ -36,7 +33,7 @@ class Rota(NamedTuple):
     summed: Bools
     always: Bools  # the summed runs among them
     turn: NDArray[np.int8]  # -1 for none
-    rounds: int  # the sweeps in which to go through all runs; 0 if the above leave none out
+    rarity: float  # a spot check picks one in this many of the runs left out; 0 if there are none
 
 
 def share_out(
@@ -60,7 +57,7 @@ def share_out(
         return chosen
 
     outage = expit(log_odds)
-    held = _onwards(outage[doubtful] * (1 - outage[doubtful]))  # the variance of their number
+    held = np.cumsum((outage * (1 - outage))[doubtful[::-1]])[::-1]  # the variance of their number
     needed = min(lengths[doubtful][held > 2 + _HELD_DOUBT * outage.sum()].sum(), _MOST_NEEDED)
     most = MOST_SCANNED if layer == GAPS else max(MOST_SUMMED, needed)
     summed = leading(doubtful[lengths[doubtful] <= LONGEST_SUMMED], most)
@@ -69,14 +66,9 @@ def share_out(
     rest = np.flatnonzero(~always)
     urgency = np.where(lengths > LONGEST_SUMMED, 0, log_odds.clip(max=0)).astype(np.int16)[rest]
     rest = rest[np.argsort(-urgency, kind="stable")]
-    waiting = leading(rest, np.clip(lengths[rest][_onwards(outage[rest]) > _NEXT_TO_NONE].sum(), *_IN_TURNS))
-    left = outage[~(always | waiting)]
-    rounds = int(np.clip(_ROUND_OUTAGES / (left.sum() + 1e-9), *_ROUNDS)) if len(left) else 0
+    waiting = leading(rest, _IN_TURNS)
+    left = len(rest) - waiting.sum()
     count = min(1 + lengths[waiting].sum() // _PER_TURN, _MOST_GAP_TURNS if layer == GAPS else _MOST_TURNS)
     turn = np.where(waiting, np.arange(len(starts)) // 64 % count, -1).astype(np.int8)
-    return Rota(summed.repeat(lengths), always.repeat(lengths), turn.repeat(lengths), rounds)
-
-
-def _onwards(values: NDArray[np.floating]) -> NDArray[np.floating]:
-    """The sum of each value and all after it."""
-    return np.cumsum(values[::-1])[::-1]
+    rarity = max(left / _SPOT_CHECKS, 1.0) if left else 0.0
+    return Rota(summed.repeat(lengths), always.repeat(lengths), turn.repeat(lengths), rarity)

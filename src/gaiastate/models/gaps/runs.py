@@ -43,6 +43,11 @@ def runs_of(flag: NDArray[np.intp], before: Floats, after: Floats) -> MissRuns:
     return MissRuns(flag, before, after, np.append(np.flatnonzero(np.diff(flag, prepend=-2) > 1), len(flag)))
 
 
+def stretches_of(mask: Bools) -> NDArray[np.intp]:
+    """The first index of each stretch where `mask` is true, and the index after it, (stretch, 2)."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
 def surprise(chance: NDArray[np.floating], bounds: NDArray[np.intp]) -> Floats:
     """Minus the log of the probability of each stretch of misses, from the chance of each miss."""
     return -np.add.reduceat(np.log(chance, dtype=float), bounds[:-1]) if len(chance) else np.zeros(0)
@@ -57,8 +62,14 @@ def faded_share(x: float) -> float:
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-def draw_states(runs: MissRuns, chance: NDArray[np.float32], rates: Rates, rng: np.random.Generator) -> Bools:
-    """Draw whether each miss is in a gap, given the `chance` of each outside one."""
+def draw_states(
+    runs: MissRuns, chance: NDArray[np.float32], rates: Rates, rng: np.random.Generator, favour: float
+) -> Bools:
+    """Draw whether each miss is in a gap, given the `chance` of each outside one.
+
+    Args:
+        favour: Multiplies the odds that a run holds any gap.
+    """
     w0, k0, w1, k1 = rates
     in_gap, longest = np.empty(len(chance), dtype=np.bool_), 0
     for run in range(len(runs.bounds) - 1):
@@ -80,6 +91,12 @@ def draw_states(runs: MissRuns, chance: NDArray[np.float32], rates: Rates, rng: 
             leaving = gap * (w1 * (faded if k0 == k1 else faded_share(k1 * runs.after[i])))
             gap, observing = gap - leaving + entering, observing - entering + leaving
             change[i - first, 0], change[i - first, 1] = entering / max(gap, 1e-300), leaving / observing
+        if favour != 1:
+            none = 1.0
+            for i in range(end - first):
+                none *= 1 - change[i, 1]
+            excess = rng.random() * (none + favour * (1 - none)) - none
+            threshold, unchanged = none + excess / favour if excess >= 0 else 0.0, 1.0
         state = False
         for i in range(end - 1, first - 1, -1):
             unchanged *= 1 - change[i - first, 0 if state else 1]

@@ -87,7 +87,7 @@ def swapped_misses(
     Args:
         luck: A standard exponential number for each stretch.
     """
-    (one, two), count = (states[0].copy(), states[1].copy()), 0
+    (one, two), count = states, 0
     changed = np.empty((2, stretches[:, 2].sum()), dtype=np.intp)
     for k in range(len(stretches)):
         a, b, length, differ = stretches[k, 0], stretches[k, 1], stretches[k, 2], False
@@ -102,4 +102,6 @@ def swapped_misses(
                 one[a + i], two[b + i] = two[b + i], one[a + i]
                 changed[0, count], changed[1, count] = a + i, b + i
                 count += 1
+    for k in range(count):  # copies of the states would cost more than putting them back
+        one[changed[0, k]], two[changed[1, k]] = two[changed[1, k]], one[changed[0, k]]
     return changed[:, :count]

@@ -1,7 +1,6 @@
 """The flags of one layer of chains, arranged once for the sampler."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ class Batch(NamedTuple):
     runs: MissRuns
     own: NDArray[np.int32]  # (miss,) its index among the layer's
     misses: NDArray[np.int32]  # (miss,) its index among the survey's
+    favour: float = 1.0  # see `draw_states`
 
 
 class Traced(NamedTuple):
@@ -33,10 +33,6 @@ class Traced(NamedTuple):
     runs: MissRuns
     misses: NDArray[np.int32]  # (miss,) its index among the survey's
     weights: Floats  # of the intervals before the flags, with no chain ever off; see `known`
-
-    def batch(self, own: NDArray[np.intp]) -> Batch:
-        """A copy of the runs that these misses make up."""
-        return Batch(self.runs.select(own), own.astype(np.int32), self.misses[own])
 
 
 class Switch(NamedTuple):
@@ -52,22 +48,41 @@ class Switch(NamedTuple):
     layout: ScanLayout | None  # of the summed runs, for the gaps
     always: Batch
     turns: list[Batch]
-    rounds: NDArray[np.intp]  # the runs at which the rounds begin and end
+    resting: Bools  # (miss,) in none of those batches
+    rarity: float  # see `Rota`
 
-    def due(self, sweep: int | None) -> Iterator[Batch]:
-        """The batches to redraw in a sweep, `always` first. For None, they cover every run."""
-        yield from (batch for batch in (self.always, *_in_turn(self.turns, sweep)) if len(batch.own))
-        for first, end in _in_turn(list(pairwise(self.rounds.tolist())), sweep):
-            bounds = self.runs.bounds[first : end + 1]
-            own = slice(bounds[0], bounds[-1])
-            runs = MissRuns(
-                self.runs.flag[own], self.runs.before[own], self.runs.after[own], bounds - bounds[0]
-            )
-            yield Batch(runs, np.arange(own.start, own.stop, dtype=np.int32), self.misses[own])
+    def due(self, sweep: int | None, off: Bools, rng: np.random.Generator) -> Iterator[Batch]:
+        """The batches to redraw in a sweep, from the states `off`. For None, they cover every run."""
+        turns = [self.turns[sweep % len(self.turns)]] if self.turns and sweep is not None else self.turns
+        yield from (batch for batch in (self.always, *turns) if len(batch.own))
+        if self.rarity and sweep is None:
+            yield Batch(self.runs, np.arange(len(self.misses), dtype=np.int32), self.misses)
+        elif self.rarity:
+            yield self._spot_check(off, rng)
+
+    def whole_runs(self, chosen: NDArray[np.intp]) -> Batch:
+        """The batch of these runs, which are in order."""
+        first, end = self.runs.bounds[chosen], self.runs.bounds[chosen + 1]
+        lengths = end - first
+        return _batch(self, np.arange(lengths.sum()) + np.repeat(end - np.cumsum(lengths), lengths))
+
+    def _spot_check(self, off: Bools, rng: np.random.Generator) -> Batch:
+        """Every resting run that holds an outage, and a random few of the others.
+
+        Given that it was picked, a run's odds of an outage are `rarity` times higher. So this is an exact
+        Gibbs step, in which unlikely outages come and go as fast as if every run were redrawn.
+        """
+        bounds, count = self.runs.bounds, len(self.runs.bounds) - 1
+        picked = rng.choice(count, rng.binomial(count, 1 / self.rarity), replace=False, shuffle=False)
+        inside = np.flatnonzero(off)
+        holding = bounds.searchsorted(inside[self.resting[inside]], side="right") - 1
+        chosen = np.union1d(picked[self.resting[bounds[picked]]], holding)
+        return self.whole_runs(chosen)._replace(favour=self.rarity)
 
 
-def _in_turn[T](items: list[T], sweep: int | None) -> list[T]:
-    return [items[sweep % len(items)]] if items and sweep is not None else items
+def _batch(part: Traced | Switch, own: NDArray[np.intp]) -> Batch:
+    """A copy of the runs that these misses make up."""
+    return Batch(part.runs.select(own), own.astype(np.int32), part.misses[own])
 
 
 def trace(t: Floats, detected: Bools, missed: Bools, chain: NDArray[np.int8], chains: int) -> Traced:
@@ -113,10 +128,9 @@ def arrange_layer(
     """From a guess at the `chance` of each of the survey's misses while it is on, and at its q and r."""
     starts, runs, misses, weights = traced
     rota = share_out(layer, runs, chance[misses], typical)
-    summed, always = (traced.batch(np.flatnonzero(part)) for part in rota[:2])
-    turns = [traced.batch(np.flatnonzero(rota.turn == k)) for k in range(rota.turn.max(initial=-1) + 1)]
+    summed, always = (_batch(traced, np.flatnonzero(part)) for part in rota[:2])
+    turns = [_batch(traced, np.flatnonzero(rota.turn == k)) for k in range(rota.turn.max(initial=-1) + 1)]
     around = np.concatenate([summed.runs.before, summed.runs.after[summed.runs.bounds[1:] - 1]])
-    cuts = np.linspace(0, len(misses), rota.rounds + 1)
     return Switch(
         layer=layer,
         starts=starts,
@@ -128,5 +142,6 @@ def arrange_layer(
         layout=lay_out(summed.runs) if layer == GAPS else None,
         always=always,
         turns=turns,
-        rounds=np.unique(runs.bounds.searchsorted(cuts)),
+        resting=~rota.always & (rota.turn < 0),
+        rarity=rota.rarity,
     )
