@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dgesv
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.fits.posterior.chain import NO_PULL, Chain, Problem
+from gaiastate.fits.posterior.chain import NO_PULL, Alone, Chain, Problem
 from gaiastate.models.rounding import rounded
 
 type Floats = NDArray[np.float64]
@@ -37,15 +37,17 @@ def nudged(turn: float, accepted: bool) -> float:
     return min(max(turn * math.exp(0.1 * (int(accepted) - _TARGET_ACCEPT)), _SHORTEST), _LONGEST)
 
 
-def propose_alone(problem: Problem, chain: Chain, vector: Floats, pull: Floats) -> tuple[Floats, Floats]:
-    """New values for those bins, and the log of each bin's Hastings ratio.
+def propose_alone(
+    problem: Problem, chain: Chain, lone: dict[int, Alone], vector: Floats, pull: Floats
+) -> tuple[Floats, Floats]:
+    """New values for the `lone` bins, and the log of each bin's Hastings ratio.
 
     Args:
         pull: The gradient of the block's density at the proposal's reference. A Newton step centres the t.
     """
     proposal, proposed, hastings = chain.proposal, vector.copy(), np.zeros(N_BINS)
     assert proposal is not None
-    for mag_bin, (own, rows, root) in proposal.alone.items():
+    for mag_bin, (own, rows, root) in lone.items():
         at = problem.densities.rest[own]
         centre = proposal.reference[at] + rows @ pull
         proposed[at], hastings[mag_bin] = turned(vector[at], centre, root, chain.turns[mag_bin], chain.rng)
@@ -53,16 +55,21 @@ def propose_alone(problem: Problem, chain: Chain, vector: Floats, pull: Floats) 
 
 
 def accept_alone(
-    problem: Problem, chain: Chain, vector: Floats, proposed: Floats, gains: Floats, taken: NDArray[np.bool_]
+    problem: Problem,
+    chain: Chain,
+    lone: dict[int, Alone],
+    vector: Floats,
+    proposed: Floats,
+    gains: Floats,
+    taken: NDArray[np.bool_],
 ) -> Floats:
     """Accept the bins one after another, as the prior ties them, and mark them in `taken`.
 
     Args:
         gains: The log of each bin's Metropolis ratio, but for the prior.
     """
-    assert chain.proposal is not None
-    prior = problem.densities.efficiency(vector, NO_PULL)[0] if chain.proposal.alone else 0
-    for mag_bin, (own, *_) in chain.proposal.alone.items():
+    prior = problem.densities.efficiency(vector, NO_PULL)[0]
+    for mag_bin, (own, *_) in lone.items():
         at, moved = problem.densities.rest[own], vector.copy()
         moved[at] = proposed[at]
         moved_prior = problem.densities.efficiency(moved, NO_PULL)[0]

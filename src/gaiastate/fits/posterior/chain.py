@@ -84,6 +84,7 @@ class Proposal:
     root: Floats  # of their inverse mass matrix
     alone: dict[int, Alone]  # by bin
     whole_root: Floats  # of the whole block's inverse mass matrix
+    each: dict[int, Alone] = field(default_factory=dict)  # all bins that could move alone
     whole_time: float = 0.0  # of a path of the whole block, if one is worth its cost
     step_size: float = 0.25
     apart: list[int] = field(default_factory=list)  # the bins whose hyperparameters move only on lattices

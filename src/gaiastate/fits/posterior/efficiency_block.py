@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.fits.posterior.alone import accept_alone, propose_alone
-from gaiastate.fits.posterior.chain import Chain, Problem, Trial
+from gaiastate.fits.posterior.chain import Alone, Chain, Problem, Trial
 from gaiastate.fits.posterior.hamiltonian import Density, Transition, transition
 from gaiastate.models.efficiency.cells import Counts, Filtered, draw_paths, filter_cells
 from gaiastate.models.efficiency.exact import carry, refresh
@@ -29,7 +29,7 @@ type Floats = NDArray[np.float64]
 # surrogate is much too low.
 _LONG, _SHORT, _SHORT_SHARE = (1.9, 1.9, 1.9), (0.4,), 0.1
 _STRETCHES = (24, 48, 12, 32, 24, 256, 16, 2048)  # cells of the curves that are refreshed at once, in turns
-_LONGEST_STEP, _REFRESH_APART = 0.35, 8
+_LONGEST_STEP, _REFRESH_APART, _EACH_EVERY = 0.35, 8, 3
 _MISSES_PER_ROUND, _MOST_ROUNDS = 60, 3  # misses for each cell
 
 
@@ -87,14 +87,18 @@ def update_efficiency(
     chain.latent.charge_misses(survey, rng)
     block = _Block(problem, chain, vector)
     times = _SHORT if rng.random() < _SHORT_SHARE else _LONG
-    last, accepted = block.move(proposal.joint, proposal.root, times, alone=True, learn=chain.tuning)
+    last, accepted = block.move(proposal.joint, proposal.root, times, proposal.alone, learn=chain.tuning)
     if proposal.alone:
         # Where the misses make the other block dear, these bins get further rounds.
         for _ in range(min(len(survey.slot) // (_MISSES_PER_ROUND * len(survey.hits)), _MOST_ROUNDS)):
-            block.move(proposal.joint[:0], proposal.root, (), alone=True)
+            block.move(proposal.joint[:0], proposal.root, (), proposal.alone)
         # Where the prior ties them closely, they also need to move with all others, if only a little.
         if proposal.whole_time:
             block.move(np.arange(len(proposal.whole_root)), proposal.whole_root, (proposal.whole_time,))
+    if proposal.each and chain.sweeps % _EACH_EVERY == 0:
+        # One bin in a tail where the surrogate is too low would hold back every joint move.
+        lone = {b: own for b, own in proposal.each.items() if b not in proposal.apart}
+        block.move(proposal.joint[:0], proposal.root, (), lone)
     x = (
         np.where(block.seen, block.x, chain.latent.x)
         if survey.options.exact
@@ -143,13 +147,14 @@ class _Block:
         entries: NDArray[np.intp],
         root: Floats,
         times: Sequence[float],
-        alone: bool = False,
+        lone: dict[int, Alone] | None = None,
         learn: bool = False,
     ) -> tuple[Transition, bool]:
         """Move some entries together along paths of these times; also return whether that was accepted.
 
         Args:
-            alone: Move the lone bins too, on the same run of the filter. The entries must not be theirs.
+            lone: Bins to move alone too, on the same run of the filter. Unless it is None, the entries must
+                be neither theirs nor those of the bins apart.
             learn: Keep the trial, for the tuning.
         """
         problem, chain, rng = self.problem, self.chain, self.chain.rng
@@ -161,8 +166,7 @@ class _Block:
         for time in times:
             last = transition(density, joint[at], root, self.proposal.step_size, time, rng)
             joint[at], self.diverged = last.position, self.diverged or last.diverging
-        turning = alone and self.proposal.alone
-        proposed, hastings = propose_alone(problem, chain, joint, self._pull) if turning else (joint, 0)
+        proposed, hastings = propose_alone(problem, chain, lone, joint, self._pull) if lone else (joint, 0)
 
         here, there = problem.processes(self.vector), problem.processes(proposed)
         new, taken = filter_cells(self.counts, there), np.zeros(WIDTH, dtype=bool)
@@ -170,13 +174,13 @@ class _Block:
         if exact := problem.survey.options.exact:
             carried, change = carry(self.counts, self.filtered, new, self.x)
             change = change[:N_BINS]
-        others = [*self.proposal.alone, *self.proposal.apart] if alone else []
+        others = [] if lone is None else [*lone, *self.proposal.apart]
         together = [mag_bin for mag_bin in range(N_BINS) if mag_bin not in others]
         error = change - self.surrogate(there)[0] + self.surrogate(here)[0]
         taken[together] = accepted = bool(times) and bool(error[together].sum() > -rng.standard_exponential())
         self.vector = joint if accepted else self.vector
-        if turning:
-            self.vector = accept_alone(problem, chain, self.vector, proposed, change + hastings, taken)
+        if lone:
+            self.vector = accept_alone(problem, chain, lone, self.vector, proposed, change + hastings, taken)
         self.filtered = _merged(self.filtered, new, taken)
         if exact:
             self.x = np.where(taken, carried, self.x)

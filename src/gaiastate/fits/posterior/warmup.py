@@ -185,11 +185,14 @@ def _proposal(
             surrogate, reference, np.zeros(0, dtype=np.intp), np.zeros((0, 0)), {}, np.zeros((0, 0))
         )
     mass = np.mean([curvature(density, point) for point in around[:: 1 + len(around) // 8]], axis=0)
-    entries = _entries_by_bin(problem, reference) if alone else {}
+    entries = _entries_by_bin(problem, reference) if problem.survey.options.exact else {}
     root = inverse_root(mass)
-    own = {b: Alone.of(entries[b], root @ root) for b in sorted(alone) if b in entries}
+    each = {b: Alone.of(own, root @ root) for b, own in entries.items()}
+    own = {b: each[b] for b in sorted(alone) if b in each}
     joint = np.setdiff1d(np.arange(len(mass)), [entry for part in own.values() for entry in part.entries])
-    return Proposal(surrogate, rounded(reference), joint, inverse_root(mass[np.ix_(joint, joint)]), own, root)
+    return Proposal(
+        surrogate, rounded(reference), joint, inverse_root(mass[np.ix_(joint, joint)]), own, root, each
+    )
 
 
 def _entries_by_bin(problem: Problem, vector: Floats) -> dict[int, NDArray[np.intp]]:
