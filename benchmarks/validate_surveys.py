@@ -1,7 +1,8 @@
 """The default `run` on twenty simulated surveys that its model did not generate, with ESA's real gaps.
 
-Each must converge, and estimate the efficiency better than the baseline. Pooled over all, each class of
-doubtful gap probability must agree with its frequency. Give a folder to keep the runs in and reuse them.
+Each must converge, and estimate the efficiency better than the baseline. Pooled over all, its 90% intervals
+must hold the truth, and each class of doubtful gap probability must agree with its frequency. Give a folder
+to keep the runs in and reuse them.
 """
 
 import sys
@@ -45,8 +46,16 @@ SURVEYS = [
 EDGES = np.array([0.02, 0.07, 0.15, 0.3, 0.5, 0.7, 0.9, 0.98])
 
 
+def coverage(state, flags, truth):
+    """The share of true efficiencies inside the 90% intervals: of all, and of those in a dip."""
+    true = truth.efficiency_at(flags.t, flags.mag_bin)
+    _, low, high = state.summary(flags, observing=np.ones(len(true)))
+    inside, usual = (low <= true) & (true <= high), np.median(truth.efficiency.iloc[:, 1:], axis=0)
+    return inside.mean(), inside[true < 0.75 * usual[flags.mag_bin]].mean()
+
+
 def one_survey(folder, seed, stars, days):
-    """Whether it passes, its seconds, and P(gap) and the truth at the middle of each run of misses."""
+    """Whether it passes, its seconds, its `coverage`, and P(gap) and the truth amid each run of misses."""
     survey, run = (
         gaiastate.simulate(folder / f"sky-{seed}", stars=stars, days=days, seed=seed),
         folder / f"run-{seed}",
@@ -72,19 +81,22 @@ def one_survey(folder, seed, stars, days):
     return (
         fit["converged"] and errors[1] < errors[0],
         seconds,
+        coverage(state, middle, truth),
         state.outages[0].probability(t),
         truth.in_gap(t),
     )
 
 
 def main(folder):
-    passed, seconds, p, in_gap = zip(
+    passed, seconds, covered, p, in_gap = zip(
         *(one_survey(folder, seed, *size) for seed, size in enumerate(SURVEYS)), strict=True
     )
     print(
         f"{sum(passed)} of {len(passed)} pass; "
         f"the slowest fit, seed {np.argmax(seconds)}, took {max(seconds):.0f} s"
     )
+    overall, in_dips = np.mean(covered, axis=0)
+    print(f"90% intervals hold {overall:.1%} of efficiencies, and {in_dips:.1%} of those in dips")
     level, agree = np.digitize(np.concatenate(p), EDGES), []
     counts = (
         np.bincount(level, w, len(EDGES) + 1)[1:-1] for w in (None, np.concatenate(p), np.concatenate(in_gap))
@@ -96,7 +108,7 @@ def main(folder):
             f"{n:6} runs at P(gap) = {expected / n:.3f}: {seen / n:.3f} in a gap"
             f"{'' if agree[-1] else '  MISSED'}"
         )
-    return all(passed) and all(agree) and np.sum(level == 1) >= 150
+    return all(passed) and 0.85 <= overall <= 0.95 and all(agree) and np.sum(level == 1) >= 150
 
 
 if __name__ == "__main__":

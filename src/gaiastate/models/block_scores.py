@@ -26,7 +26,7 @@ class BlockScores:
         self._chain = np.column_stack([layer.chain(flags) for layer in survey.switches])
         self._columns = (
             survey.cell(flags.t) * survey.cell_days,
-            survey.profile.survival(flags),
+            survey.held_factors(flags),
             survey.blocks(),
         )
 

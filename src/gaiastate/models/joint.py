@@ -53,7 +53,7 @@ def detections(survey: Survey, processes: Any, time_scales: Any, observed: Any =
     cell_times = survey.cell_days * np.arange(len(survey.hits))
 
     x = ProbitOU("x", cell_times, level, pt.exp(log_sd), pt.exp(log_timescale))  # (3)
-    p = survey.profile.survival(flags) * pm.math.invprobit(x[flags.mag_bin, survey.cell(flags.t)])  # (1)
+    p = survey.held_factors(flags) * pm.math.invprobit(x[flags.mag_bin, survey.cell(flags.t)])  # (1)
     for layer in [layer for layer in survey.switches if layer != GAPS]:
         chain = layer.chain(flags)
         on = GapChain(layer.name, flags.t, 1.0, *scales[layer.family], chains=chain)  # (2)

@@ -23,6 +23,7 @@ class ModelOptions:
     bursts: bool = False  # each bin has outages of its own, and x is left with the slow changes
     samples: bool = False  # light curves that were cleaned of rejected epochs lose more
     crowding: bool = False  # detection depends on how crowded the two fields are; needs `profile`
+    dips: bool = False  # the efficiency has sudden dips that several bins share
 
     @property
     def stride(self) -> int:

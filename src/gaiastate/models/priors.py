@@ -36,7 +36,7 @@ BIN_PRIORS = {
 _TIME_SCALES = {
     "": (LogNormal(50.0, 1.0), LogNormal(1.0, 0.7)),
     "short_": (LogNormal(20.0, 0.7), LogNormal(0.025, 0)),
-    "brief_": (LogNormal(6.0, 0.7), LogNormal(0.002, 0)),
+    "brief_": (LogNormal(20.0, 0.9), LogNormal(0.002, 0)),
     "row_": (LogNormal(60.0, 0.7), LogNormal(0.06, 0.4)),
     "burst_": (LogNormal(50.0, 0.7), LogNormal(0.02, 0)),
     # A short cleaned period can also be read as gaps or as cleaned rows, and chains seldom change their

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
+from gaiastate.models.efficiency.dip_fit import fit_dips
+from gaiastate.models.efficiency.dips import Dips
 from gaiastate.models.efficiency.hops import SHORTEST
 from gaiastate.models.efficiency.lattice import BinMisses
 from gaiastate.models.flags import Flags
@@ -45,12 +47,13 @@ class Survey:
     options: ModelOptions
     flags: Flags
     profile: Profile
+    dips: Dips | None
     hits: Singles  # (cell, WIDTH), in the cells of x
     flag_count: NDArray[np.intp]  # (bin,)
     typical_miss: Singles  # (cell, WIDTH) a first guess at Φ(-x)
     missed: NDArray[np.int32]  # (miss,) its index among the flags; not all misses need be here
     slot: NDArray[np.int32]  # (miss,) its index in the flattened (cell, WIDTH)
-    survival: Singles  # (miss,) the profile's factor
+    survival: Singles  # (miss,) see `held_factors`
     switches: dict[Layer, Switch]
     _bin_misses: dict[int, BinMisses] = field(default_factory=dict, init=False)
 
@@ -106,9 +109,13 @@ class Survey:
             )
         return self._bin_misses[mag_bin]
 
+    def held_factors(self, flags: Flags) -> NDArray[np.float64]:
+        """The factors of the detection probability that are calibrated beforehand."""
+        return _held_factors(flags, self.profile, self.dips)
+
     def without_flags(self) -> "Survey":
         """All that a sweep needs, in a fraction of the memory."""
-        return replace(self, flags=self.flags.select(np.zeros(0, dtype=np.intp)))
+        return replace(self, flags=self.flags.select(np.zeros(0, dtype=np.intp)), dips=None)
 
     def cell(self, t: NDArray[np.float64]) -> NDArray[np.int32]:
         """The cell of x that holds each time."""
@@ -135,11 +142,12 @@ def arrange(flags: Flags, options: ModelOptions, profile: Profile | None = None,
     flags = distinguish_samples(flags, options)
     flags = flags._replace(star=np.broadcast_to(np.int64(0), len(flags.t)))  # large, and no model reads it
     profile = fit_profile(flags, options) if profile is None else profile
+    dips = fit_dips(flags, options, profile) if options.dips else None
     is_missed = telling_misses(flags) if thin and options.continuous else ~flags.detected
     missed = np.flatnonzero(is_missed)
     slot = _cell(flags.t, flags.t[0], options.stride) * WIDTH + flags.mag_bin
     hits = np.bincount(slot[flags.detected], minlength=(slot[-1] // WIDTH + 1) * WIDTH).reshape(-1, WIDTH)
-    slot, survival = slot[missed], profile.survival(flags.select(missed)).astype(np.float32)
+    slot, survival = slot[missed], _held_factors(flags.select(missed), profile, dips).astype(np.float32)
     plain = plainly_off(flags)[missed]
     typical_miss = _rough_miss(hits, slot[~plain], survival[~plain])
     chance = _chance(typical_miss, slot, survival)
@@ -158,6 +166,7 @@ def arrange(flags: Flags, options: ModelOptions, profile: Profile | None = None,
         options=options,
         flags=flags,
         profile=profile,
+        dips=dips,
         hits=hits.astype(np.float32),
         flag_count=np.bincount(flags.mag_bin, minlength=N_BINS),
         typical_miss=typical_miss,
@@ -166,6 +175,10 @@ def arrange(flags: Flags, options: ModelOptions, profile: Profile | None = None,
         survival=survival,
         switches={part.layer: part for group in map_threads(switches, alike) for part in group},
     )
+
+
+def _held_factors(flags: Flags, profile: Profile, dips: Dips | None) -> NDArray[np.float64]:
+    return profile.survival(flags) * (1 if dips is None else dips.factor(flags))
 
 
 def _chance(miss: Singles, slot: NDArray[np.int32], survival: Singles) -> Singles:

@@ -46,15 +46,21 @@ def posterior_state(sampler: Sampler, curve_draws: int = CURVE_DRAWS) -> State:
     cell, curves = fine - fine[0], np.stack([latent[0].T for latent in latents], axis=1)
     moments = {name: part.astype(np.float32)[cell] for name, part in sampler.curve_moments().items()}
     moments["x_lag"][:-1][np.diff(cell) == 0] = 1
+    dips = survey.dips
+
+    def bin_draws(mag_bin: int) -> NDArray[np.float32]:
+        x = curves[mag_bin].take(cell, axis=1) * np.float32(X_STEP)
+        return x if dips is None else dips.lower_draws(x, mag_bin)
+
     return State(
         start=float(start),
         end=float(end),
         cell_days=CELL_DAYS,
         flag_count=survey.flag_count,
-        moments=moments,
+        moments=moments if dips is None else dips.lower_moments(moments),
         outages={scope: Intervals.from_draws(part) for scope, part in intervals.items()},
         profile=survey.profile,
-        curves=lambda mag_bin: curves[mag_bin].take(cell, axis=1) * np.float32(X_STEP),
+        curves=bin_draws,
         attrs={"n_draws": len(latents)},
     )
 

@@ -38,7 +38,7 @@ def fit_profile(flags: Flags, options: ModelOptions) -> Profile:
     profile = flat_profile()
     if not (options.profile or options.samples):
         return profile
-    usable = np.flatnonzero(~_plainly_off(flags, options, np.abs(flags.offset) < INTERIOR))
+    usable = np.flatnonzero(clear_of_outages(flags, options))
     flags = flags.select(usable[:: 1 + len(usable) // _MOST_FLAGS]) if len(usable) else flags
     interior = np.abs(flags.offset) < INTERIOR
     stratum = ((flags.t - flags.t[0]) / _STRATUM_DAYS).astype(np.int32) * N_BINS + flags.mag_bin
@@ -142,17 +142,18 @@ def _crowding_ratios(flags: Flags, expected: Floats, use: NDArray[np.bool_]) -> 
     return np.minimum(ratio / ratio[0], 1), np.sqrt(variance) / (mean + 200)
 
 
-def _plainly_off(flags: Flags, options: ModelOptions, interior: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Flags in the gaps and outages that show even at a constant efficiency per bin."""
+def clear_of_outages(flags: Flags, options: ModelOptions, share: float = 1.0) -> NDArray[np.bool_]:
+    """Flags outside the gaps and outages that show even at a `share` of each bin's mean efficiency."""
+    interior = np.abs(flags.offset) < INTERIOR
     counts = np.bincount(2 * flags.mag_bin + flags.detected, minlength=2 * N_BINS).reshape(-1, 2) + 1
-    efficiency = (counts[:, 1] / counts.sum(axis=1))[flags.mag_bin] * np.where(interior, 1, 0.5)
+    efficiency = (share * counts[:, 1] / counts.sum(axis=1))[flags.mag_bin] * np.where(interior, 1, 0.5)
     off = np.zeros(len(flags.t), dtype=bool)
     for layer in active_layers(options, flags):
         chain = np.where(off, -1, layer.chain(flags))
         for index in range(0 if layer in (*LONGER, BURSTS) else layer.size):
             part, rates = np.flatnonzero(chain == index), switching_rates(5.0, 0.05, continuous=True)
             off[part] = viterbi(flags.t[part], flags.detected[part], efficiency[part], rates)
-    return off
+    return ~off
 
 
 def _cleaned_share(flags: Flags, stratum: NDArray[np.int32], use: NDArray[np.bool_]) -> float:
