@@ -1,8 +1,8 @@
 """log P(a block of flags | the flags before it, the hyperparameters), with everything hidden integrated out.
 
 An assumed-density filter: it keeps a probability for each chain and a Gaussian for each curve, and after
-each flag forgets how they depend on one another. Its terms are proper forecasts, so they score a model
-fairly, but their sum only approximates the likelihood.
+each flag forgets how they depend on one another. Given the held factors its terms are proper
+forecasts, but their sum only approximates the likelihood.
 """
 
 import math

@@ -140,7 +140,7 @@ class Latent:
         self.silenced[switch.misses[changed]] += np.where(off[changed], 1, -1).astype(np.int8)
 
     def charge_misses(self, survey: Survey, rng: np.random.Generator) -> None:
-        """Draw, for each miss that no chain silences, whether the profile or the efficiency lost it."""
+        """Draw, for each miss that no chain silences, whether a held factor or the efficiency lost it."""
         self.misses[:], seed = 0, rng.integers(2**64, dtype=np.uint64)
         _charge(survey.slot, survey.survival, self.miss, self.silenced, seed, self.misses)
 

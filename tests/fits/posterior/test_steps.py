@@ -29,7 +29,8 @@ from gaiastate.models.survey import arrange
 from tests.exact_posterior import ROOT
 from tests.synthetic import START, draw_full, plain_flags
 
-FULL, REPLICATES, BINS = MODELS["full"], 400, [0, 1, 2]
+# The steps are exact given the held factors, so those are the true ones here, and not calibrated.
+FULL, REPLICATES, BINS = replace(MODELS["full"], dips=False), 400, [0, 1, 2]
 TIME_SCALES = {"q": 3.0, "r": 0.2, "short_q": 1.0, "brief_q": 0.2, "row_q": 2.0, "row_r": 0.1, "burst_q": 0.6}
 MEANS, SPREADS = {"level": 1.8, "log_sd": 0.2, "log_timescale": 0.0}, (0.4, 0.3, 0.6)
 PROFILE = flat_profile()._replace(site=np.where(np.arange(14) < 3, 0.7, 1.0)[:, None] * np.ones(19))
