@@ -76,6 +76,13 @@ def test_the_share_of_draws_that_are_off_equals_a_count_where_edges_crowd_togeth
     assert not Intervals.from_draws([np.zeros((0, 2))]).probability(t).any()
 
 
+def test_markov_draws_keep_the_mean_efficiency_of_a_skewed_curve():
+    plain = toy_state()
+    skewed = {name: np.full_like(plain.moments[name], v) for name, v in (("x_mean", 2), ("x_sd", 1.2))}
+    state = replace(plain, moments=plain.moments | skewed | {"x_lag": 0 * skewed["x_sd"]}, curves=None)
+    assert ndtr(state.curve_draws(3)).mean() == pytest.approx(plain.moments["mean"][:, 3].mean(), abs=0.005)
+
+
 def test_a_transit_in_no_bin_reads_inside_the_tables(flags):
     plain = toy_state()
     burst = Intervals.from_draws([np.array([[1910.0, 1990.0]])] * N_DRAWS)

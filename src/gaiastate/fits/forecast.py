@@ -135,9 +135,7 @@ class Forecast:
     def _efficiency(self, mag_bin: int) -> Floats:
         """An ordered sample of a bin's efficiency, over both time and the posterior."""
         if mag_bin not in self._efficiencies:
-            mean, sd = (
-                self._state.moments[name][self._observed_cells, mag_bin] for name in ("x_mean", "x_sd")
-            )
+            mean, sd = (part[self._observed_cells] for part in self._state.gaussian(mag_bin))
             z = ndtri((0.5 + np.arange(len(mean)) * (np.sqrt(5) - 1) / 2) % 1)  # evenly spread normals
             self._efficiencies[mag_bin] = ndtr(np.sort(mean + sd * z))
         return self._efficiencies[mag_bin]

@@ -141,13 +141,18 @@ class State:
         """The number of joint draws."""
         return int(self.attrs.get("n_draws", min(100, *(part.n_draws for part in self.outages.values()))))
 
+    def gaussian(self, mag_bin: int) -> tuple[Singles, Singles]:
+        """In each cell, the mean and sd of a Gaussian x that gives the mean efficiency; x may be skewed."""
+        mean, sd = (self.moments[name][:, mag_bin] for name in ("mean", "x_sd"))
+        return ndtri(mean.clip(1e-6, 1 - 1e-6)) * np.hypot(1, sd), sd
+
     def curve_draws(self, mag_bin: int) -> Singles:
-        """Draws of x in one bin, (draw, cell). If none were stored, a Markov chain with their moments."""
+        """Draws of x in one bin, (draw, cell). If none were stored, a Markov chain through the `gaussian`."""
         if self.curves is not None:
             return self.curves(mag_bin)
-        mean, sd, lag = (self.moments[name][:, mag_bin] for name in ("x_mean", "x_sd", "x_lag"))
+        mean, sd = self.gaussian(mag_bin)
         z = np.random.default_rng(mag_bin).standard_normal((self.n_draws, len(mean)), dtype=np.float32)
-        _correlate(z, np.ascontiguousarray(lag))
+        _correlate(z, np.ascontiguousarray(self.moments["x_lag"][:, mag_bin]))
         return mean + sd * z
 
     def draws(self, flags: Flags) -> Singles:
