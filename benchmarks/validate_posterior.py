@@ -112,9 +112,8 @@ def one_simulation(seed):
     cells = np.unique((4 * state.cell_times).astype(int), return_index=True)[1]
     curves, x = ndtr(state.curve_draws(busiest)[:, cells]), ndtr(x[:, busiest])
     # Stored curves are rounded to 1/12 in x, so the intervals are those that users get, from the moments.
-    scores = (np.clip(stats.norm.ppf(x), -9, 9) - state.moments["x_mean"][cells, busiest]) / state.moments[
-        "x_sd"
-    ][cells, busiest]
+    centre, sd = (part[cells] for part in state.gaussian(busiest))
+    scores = (np.clip(stats.norm.ppf(x), -9, 9) - centre) / sd
     # One bin and one time per simulation keep the ranks independent, as the uniformity test needs.
     single = {name: rank[busiest] if rank.ndim else rank for name, rank in ranks.items()}
     single["efficiency"] = (curves[:, len(x) // 2] < x[len(x) // 2]).mean()

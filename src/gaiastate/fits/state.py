@@ -105,10 +105,11 @@ class State:
 
     @cached_property
     def _side_by_side(self) -> tuple[NDArray[np.int32], Singles]:
-        """Each cell's first row in a table of three moments by bin, which like cells share."""
-        table = np.stack([self.moments[name] for name in ("mean", "x_mean", "x_sd")], axis=-1)
-        new = np.append(True, (table[1:] != table[:-1]).any(axis=(1, 2)))
-        return ((np.cumsum(new) - 1) * table.shape[1]).astype(np.int32), table[new].reshape(-1, 3)
+        """Each cell's first row in a table of the mean and the `gaussian` by bin, which like cells share."""
+        mean, sd = self.moments["mean"], self.moments["x_sd"]
+        new = np.append(True, ((mean[1:] != mean[:-1]) | (sd[1:] != sd[:-1])).any(axis=1))
+        table = np.stack([mean[new], _centre(mean[new], sd[new]), sd[new]], axis=-1)
+        return ((np.cumsum(new) - 1) * mean.shape[1]).astype(np.int32), table.reshape(-1, 3)
 
     def mean_survival(self, cells: NDArray[np.intp]) -> Floats:
         """(cell, bin): what the profile and the bursts leave, averaged over both fields and the cell."""
@@ -144,7 +145,7 @@ class State:
     def gaussian(self, mag_bin: int) -> tuple[Singles, Singles]:
         """In each cell, the mean and sd of a Gaussian x that gives the mean efficiency; x may be skewed."""
         mean, sd = (self.moments[name][:, mag_bin] for name in ("mean", "x_sd"))
-        return ndtri(mean.clip(1e-6, 1 - 1e-6)) * np.hypot(1, sd), sd
+        return _centre(mean, sd), sd
 
     def curve_draws(self, mag_bin: int) -> Singles:
         """Draws of x in one bin, (draw, cell). If none were stored, a Markov chain through the `gaussian`."""
@@ -172,6 +173,10 @@ class State:
     def _cells(self, t: Floats) -> NDArray[np.intp]:
         cells = (t / self.cell_days).astype(np.intp) - int(self.start / self.cell_days)
         return np.clip(cells, 0, len(self.moments["mean"]) - 1)
+
+
+def _centre(mean: Singles, sd: Singles) -> Singles:
+    return ndtri(mean.clip(1e-6, 1 - 1e-6)) * np.hypot(1, sd)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -70,10 +70,9 @@ class Curves:
         return sources
 
     def _fitted(self, b: int) -> np.ndarray:
-        mean, x_mean, x_sd = (
-            self._state.moments[name][self._cells, b] for name in ("mean", "x_mean", "x_sd")
-        )
-        quantiles = ndtr(x_mean + x_sd * ndtri([[0.05], [0.95], [0.5]]))
+        mean = self._state.moments["mean"][self._cells, b]
+        centre, sd = (part[self._cells] for part in self._state.gaussian(b))
+        quantiles = ndtr(centre + sd * ndtri([[0.05], [0.95], [0.5]]))
         return self._survival[:, b] * np.vstack([mean, quantiles])
 
     def _share(self, calibration: Calibration, mag_bin: int) -> np.ndarray:

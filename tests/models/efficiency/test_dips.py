@@ -33,7 +33,7 @@ def factor(flags):
 
 
 @pytest.mark.parametrize(
-    "kept", [np.full(19, 0.6), np.repeat([1, 0.6, 0.3], [7, 2, 10])], ids=["all", "faint"]
+    "kept", [np.full(19, 0.6), np.repeat([1, 0.7, 0.3], [7, 2, 10])], ids=["all", "faint"]
 )
 def test_a_dip_is_found_at_its_depth_in_each_bin(kept):
     flags, inside = dipped(kept)

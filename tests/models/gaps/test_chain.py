@@ -170,6 +170,7 @@ def test_runs_that_take_turns_or_are_spot_checked_keep_their_law_and_the_summed_
         np.random.default_rng(0),
     )
     assert len(part.summed.own) and set(part.summed.own) <= set(part.always.own) and len(part.turns) > 3
+    assert sum(len(turn.own) for turn in part.turns) <= 300
     assert part.rarity > 5 and part.resting.sum() > 500
     total = np.zeros(len(survey.slot))
     for turn in range(24000):

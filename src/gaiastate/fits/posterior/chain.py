@@ -87,6 +87,7 @@ class Proposal:
     each: dict[int, Alone] = field(default_factory=dict)  # all bins that could move alone
     whole_time: float = 0.0  # of a path of the whole block, if one is worth its cost
     step_size: float = 0.25
+    direct: bool = False  # the joint paths follow the filter itself, as the surrogate is poor
     apart: list[int] = field(default_factory=list)  # the bins whose hyperparameters move only on lattices
     bias: Floats = field(default_factory=NO_PULL.copy)  # the slope of the exact likelihood less the filter's
 
@@ -106,8 +107,8 @@ class Chain:
     # The squared jumps of each hyperparameter since the last refit, in either block.
     jumps: Floats = field(default_factory=lambda: np.zeros((2, 0)))
     trials: list[Trial] = field(default_factory=list)
-    # For each trial and bin: the move, and the filter's error over it.
-    errors: list[tuple[Floats, Floats]] = field(default_factory=list)
+    # For each trial and bin: the move, and the filter's and the surrogate's error over it.
+    errors: list[tuple[Floats, Floats, Floats]] = field(default_factory=list)
 
     @property
     def tuning(self) -> bool:

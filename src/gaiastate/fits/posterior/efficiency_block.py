@@ -2,12 +2,12 @@
 
 Hamiltonian paths on a surrogate of the filter's likelihood propose, and a Metropolis step accepts (delayed
 acceptance, Christen & Fox 2005). The surrogate follows the counts but never the present hyperparameters.
-Where the filter's error is corrected, it adds up over the bins, so those where it is largest
-are proposed and accepted alone.
+Where it is poor, the paths follow the filter itself. Where the filter's error is corrected, that adds up over
+the bins, so those where it is largest are proposed and accepted alone.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -24,12 +24,14 @@ from gaiastate.models.efficiency.surrogate import Surrogate
 from gaiastate.models.lanes import WIDTH
 
 type Floats = NDArray[np.float64]
+type Guide = Callable[[Floats], tuple[Floats, Floats]]  # each process's log-likelihood, and its gradient
 
 # The lengths of the paths in one proposal. The occasional short one frees a chain from a place where the
 # surrogate is much too low.
 _LONG, _SHORT, _SHORT_SHARE = (1.9, 1.9, 1.9), (0.4,), 0.1
 _STRETCHES = (24, 48, 12, 32, 24, 256, 16, 2048)  # cells of the curves that are refreshed at once, in turns
-_LONGEST_STEP, _REFRESH_APART, _EACH_EVERY = 0.35, 8, 3
+_LONGEST_STEP, _EACH_EVERY = 0.35, 3
+_MANY_CELLS = 1500  # beyond these, a third path on the filter is not worth its cost
 _MISSES_PER_ROUND, _MOST_ROUNDS = 60, 3  # misses for each cell
 
 
@@ -60,7 +62,7 @@ def placed(problem: Problem, vector: Floats, position: Floats) -> Floats:
 
 
 def surrogate_density(
-    problem: Problem, vector: Floats, surrogate: Surrogate, moving: NDArray[np.intp] | slice = slice(None)
+    problem: Problem, vector: Floats, surrogate: Guide, moving: NDArray[np.intp] | slice = slice(None)
 ) -> Density:
     """The block's log-density and its gradient, with the surrogate in place of the likelihood.
 
@@ -86,8 +88,12 @@ def update_efficiency(
     assert proposal is not None
     chain.latent.charge_misses(survey, rng)
     block = _Block(problem, chain, vector)
-    times = _SHORT if rng.random() < _SHORT_SHARE else _LONG
-    last, accepted = block.move(proposal.joint, proposal.root, times, proposal.alone, learn=chain.tuning)
+    times: Sequence[float] = _SHORT if rng.random() < _SHORT_SHARE else _LONG
+    if proposal.direct and len(survey.hits) > _MANY_CELLS:
+        times = times[:2]
+    last, accepted = block.move(
+        proposal.joint, proposal.root, times, proposal.alone, proposal.direct, learn=chain.tuning
+    )
     if proposal.alone:
         # Where the misses make the other block dear, these bins get further rounds.
         for _ in range(min(len(survey.slot) // (_MISSES_PER_ROUND * len(survey.hits)), _MOST_ROUNDS)):
@@ -97,8 +103,7 @@ def update_efficiency(
             block.move(np.arange(len(proposal.whole_root)), proposal.whole_root, (proposal.whole_time,))
     if proposal.each and chain.sweeps % _EACH_EVERY == 0:
         # One bin in a tail where the surrogate is too low would hold back every joint move.
-        lone = {b: own for b, own in proposal.each.items() if b not in proposal.apart}
-        block.move(proposal.joint[:0], proposal.root, (), lone)
+        block.move(proposal.joint[:0], proposal.root, (), proposal.each)
     x = (
         np.where(block.seen, block.x, chain.latent.x)
         if survey.options.exact
@@ -127,7 +132,7 @@ class _Block:
         self.counts, fitted = chain.latent.counts(problem.survey), chain.proposal.surrogate
         # The filter skips empty cells, so it is spared the bins that need no more than a rare refresh.
         self.seen = np.ones(WIDTH, dtype=bool)
-        if self.proposal.apart and not self.proposal.whole_time and chain.sweeps % _REFRESH_APART:
+        if self.proposal.apart and not self.proposal.whole_time and chain.sweeps % _EACH_EVERY:
             self.seen[self.proposal.apart] = False
             hits, misses, cell_days = self.counts
             self.counts = Counts(hits * self.seen, misses * self.seen, cell_days)
@@ -135,6 +140,10 @@ class _Block:
         self.surrogate = fitted._replace(slope=fitted.slope + self.tilt.slope + self.proposal.bias)
         self.vector, self.x, self.diverged = vector, chain.latent.x, False
         self.filtered = filter_cells(self.counts, problem.processes(vector))
+
+    def _by_filter(self, processes: Floats) -> tuple[Floats, Floats]:
+        filtered, bias = filter_cells(self.counts, processes), self.proposal.bias
+        return filtered.log_likelihood + (bias * processes).sum(axis=1), filtered.gradient + bias
 
     @cached_property
     def _pull(self) -> Floats:
@@ -148,6 +157,7 @@ class _Block:
         root: Floats,
         times: Sequence[float],
         lone: dict[int, Alone] | None = None,
+        direct: bool = False,
         learn: bool = False,
     ) -> tuple[Transition, bool]:
         """Move some entries together along paths of these times; also return whether that was accepted.
@@ -155,13 +165,12 @@ class _Block:
         Args:
             lone: Bins to move alone too, on the same run of the filter. Unless it is None, the entries must
                 be neither theirs nor those of the bins apart.
+            direct: Follow the filter, not the surrogate.
             learn: Keep the trial, for the tuning.
         """
         problem, chain, rng = self.problem, self.chain, self.chain.rng
-        density, at = (
-            surrogate_density(problem, self.vector, self.surrogate, entries),
-            problem.densities.rest[entries],
-        )
+        guide: Guide = self._by_filter if direct else self.surrogate
+        density, at = surrogate_density(problem, self.vector, guide, entries), problem.densities.rest[entries]
         joint, last = self.vector.copy(), Transition(self.vector[at], 0.0, 0, 1.0, False)
         for time in times:
             last = transition(density, joint[at], root, self.proposal.step_size, time, rng)
@@ -176,7 +185,9 @@ class _Block:
             change = change[:N_BINS]
         others = [] if lone is None else [*lone, *self.proposal.apart]
         together = [mag_bin for mag_bin in range(N_BINS) if mag_bin not in others]
-        error = change - self.surrogate(there)[0] + self.surrogate(here)[0]
+        unbiased = filters_change + (self.proposal.bias * (there - here)).sum(axis=1)
+        foreseen = self.surrogate(there)[0] - self.surrogate(here)[0]
+        error = change - (unbiased if direct else foreseen)
         taken[together] = accepted = bool(times) and bool(error[together].sum() > -rng.standard_exponential())
         self.vector = joint if accepted else self.vector
         if lone:
@@ -187,7 +198,7 @@ class _Block:
             refresh(self.counts, self.filtered, self.x, _STRETCHES[rng.integers(len(_STRETCHES))], rng)
         if learn:
             chain.trials.append(self.tilt.trial(proposed[problem.densities.rest], there, new))
-            chain.errors.append((there - here, change - filters_change))
+            chain.errors.append((there - here, change - filters_change, unbiased - foreseen))
         return last, accepted
 
 

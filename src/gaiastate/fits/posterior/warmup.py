@@ -24,6 +24,7 @@ _REFITS = (0.1, 0.4, 0.75)  # shares of the tuning
 # The most variance that the filter's error may add to the log of a joint move's ratio: if all bins are to
 # move together, and else for those that still do.
 _JOINT_ERROR, _REST_ERROR = 2.0, 0.4
+_SURROGATE_ERROR = 0.3  # the most that it may add, or the filter takes its place on the paths
 _WHOLE_ERROR = 7.0  # up to this, short joint moves are worth adding
 _TAILS = 1.5  # of a design, beyond the draws; a chain sticks in a tail where the surrogate is too low
 _FEW_MISSES, _MANY_MISSES = 0.5, 60  # for each cell; outside these a lattice is not worth its cost
@@ -70,7 +71,7 @@ def adapt(problem: Problem, chain: Chain, vector: Floats) -> None:
     positions = np.array([trial.position for trial in seen])
     surrogate = _fit(seen + _trials(problem, chain, vector, old.surrogate, _widened(positions, _TAILS)))
     history = (np.nan_to_num(part).swapaxes(0, 1) for part in map(np.array, zip(*chain.errors, strict=True)))
-    moves, of_filter = (part[:, -len(seen) :] for part in history)
+    moves, of_filter, of_surrogate = (part[:, -len(seen) :] for part in history)
     bias = np.linalg.solve(moves.mT @ moves + 1e-3 * np.eye(3), moves.mT @ of_filter[..., None])[..., 0]
     left = np.mean(np.minimum((of_filter - (moves @ bias[..., None])[..., 0]) ** 2, 9), axis=1)
     left[list(old.alone)] /= 1 - np.cos(chain.turns[list(old.alone)])  # as if for independent draws
@@ -84,6 +85,9 @@ def adapt(problem: Problem, chain: Chain, vector: Floats) -> None:
         old.step_size,
         rounded(bias, 10),
     )
+    if problem.survey.options.exact and chain.sweeps > _REFITS[0] * chain.tune:
+        slips = np.delete(of_surrogate, alone, axis=0).sum(axis=0)
+        chain.proposal.direct = old.direct or bool(np.mean(np.minimum(slips**2, 9)) > _SURROGATE_ERROR)
     if _JOINT_ERROR < left.sum() < _WHOLE_ERROR:
         chain.proposal.whole_time = round(float(np.arccos(1 - _JOINT_ERROR / left.sum())), 3)
     if chain.sweeps == int(_REFITS[-1] * chain.tune):
@@ -99,7 +103,7 @@ def _try_lattices(problem: Problem, chain: Chain, vector: Floats) -> None:
     mass = np.linalg.inv(proposal.whole_root @ proposal.whole_root)
     misses = np.bincount(survey.slot % WIDTH, minlength=WIDTH) / len(survey.hits)
     cells = np.exp(problem.processes(proposal.reference)[:, 2]) / survey.cell_days
-    for b, own in _entries_by_bin(problem, proposal.reference).items():
+    for b, (own, *_) in proposal.each.items():
         wanted = b in proposal.alone or misses[b] > _FEW_MISSES
         if wanted and misses[b] < _MANY_MISSES and cells[b] < _SMOOTHEST and b not in chain.lattices:
             precision, at = mass[np.ix_(own, own)], problem.densities.rest[own]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.models.efficiency.dips import Dips
+from gaiastate.models.efficiency.dips import Dips, slots
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import Profile
 from gaiastate.models.focal_plane.profile_fit import clear_of_outages
@@ -35,13 +35,13 @@ _KINDS = np.array(
 _DIPS = len(_KINDS) - 2
 _BEGIN = CELL_DAYS / np.array([20.0 * _DIPS] * _DIPS + [20.0])
 _END = CELL_DAYS / np.array([1.0] * _DIPS + [0.08])
-# The chance that a gap takes some of a cell, and the shares that it may leave.
+# The chance that a gap takes some of a cell, and the shares that it may leave; the first is a whole cell's.
 _GAP_CHANCE, _GAP_SHARES = 0.004, np.array([1e-6, 0.1, 0.3, 0.5, 0.7, 0.9])
 _TYPICAL_DIP = 0.5  # outages that show even at this share of the efficiency are set aside
 _USUAL_DAYS, _USUAL_FLAGS = 8, 100  # the sd of the window for a bin's usual rate; imagined flags in it
 _DEPTH_CELLS, _DEPTH_FLAGS = 6, 10  # the same for a dip's depth in one bin
 _SPARSE = 20  # flags in a cell whose evidence counts half
-_SHARED = 2.0  # the log-likelihood that a dip must gain outside its best bin
+_SHARED, _BEST = 2.0, 2  # the log-likelihood that a dip must gain outside so many of its best bins
 _LEAST_SURVIVAL, _NEGLIGIBLE, _ROUNDS, _BATCH = 0.7, 0.02, 3, 1 << 20
 
 
@@ -61,7 +61,7 @@ def fit_dips(flags: Flags, options: ModelOptions, profile: Profile) -> Dips:
 
     # No kind suits every bin, and a curve could hardly fill a dip in, so each bin's own flags mend its depth.
     seen, expected = (
-        _window(part * (kept < 1 - _NEGLIGIBLE), _DEPTH_CELLS) + _DEPTH_FLAGS
+        _window(part * (kept < 1 - _NEGLIGIBLE), _DEPTH_CELLS) + _DEPTH_FLAGS * kept
         for part in (hits, tries * chance * kept)
     )
     kept = np.clip(kept * seen / expected, _NEGLIGIBLE, 1)
@@ -69,7 +69,7 @@ def fit_dips(flags: Flags, options: ModelOptions, profile: Profile) -> Dips:
 
     gain, dipped = _gain(hits, tries - hits, chance, kept), kept < 1 - _NEGLIGIBLE
     for start, end in stretches_of(dipped.any(axis=1)):
-        dipped[start:end] &= np.sort(gain[start:end].sum(axis=0))[:-1].sum() > _SHARED
+        dipped[start:end] &= np.sort(gain[start:end].sum(axis=0))[:-_BEST].sum() > _SHARED
     return Dips(
         first,
         np.where(dipped, kept.round(2), 1).astype(np.float32),
@@ -81,10 +81,10 @@ def _counts(flags: Flags, profile: Profile, clear: NDArray[np.bool_], first: int
     """Detections, flags and the sum of the profile's factors, (3, cell, bin), away from the CCDs' edges."""
     counts = np.zeros((3, cells * N_BINS))
     for start in range(0, len(clear), _BATCH):
-        part = Flags._make(column[start : start + _BATCH] for column in flags)
+        part = flags.select(slice(start, start + _BATCH))
         survival = profile.survival(part)
         used = clear[start : start + _BATCH] & (survival > _LEAST_SURVIVAL)
-        slot = ((part.t / CELL_DAYS).astype(np.intp) - first) * N_BINS + part.mag_bin
+        slot = slots(part, first)
         counts += [
             np.bincount(slot, w, counts.shape[1]) for w in (used & part.detected, used, used * survival)
         ]
@@ -123,8 +123,10 @@ def _belief(hits: Floats, misses: Floats, chance: Floats) -> Floats:
     for kind, kept in enumerate(shares):
         gains[:, kind] += np.bincount(cell, _gain(0, lost, usual, kept[mag_bin]), len(hits))
     likelihood = np.exp(gains - gains.max(axis=1, keepdims=True))
-    in_gap = _GAP_CHANCE * likelihood[:, -len(_GAP_SHARES) :].mean(axis=1, keepdims=True)
-    likelihood = likelihood[:, : len(_KINDS)] + in_gap + 1e-12
+    of_dips, of_gaps = np.split(likelihood, [len(_KINDS) - 1], axis=1)
+    likelihood = (
+        np.hstack([of_dips, of_gaps[:, :1]]) + _GAP_CHANCE * of_gaps.mean(axis=1, keepdims=True) + 1e-12
+    )
 
     prior = np.append(1, _BEGIN / _END)
     count = (hits + misses).sum(axis=1, keepdims=True)

@@ -13,6 +13,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.models.flags import Flags
 from gaiastate.models.options import CELL_DAYS
 
@@ -32,7 +33,7 @@ class Dips(NamedTuple):
 
     def factor(self, flags: Flags) -> Singles:
         """The share kept at each flag."""
-        return self.kept[(flags.t / CELL_DAYS).astype(np.intp) - self.first_cell, flags.mag_bin]
+        return self.kept.take(slots(flags, self.first_cell))
 
     def lower_moments(self, moments: Mapping[str, Singles]) -> dict[str, Singles]:
         """From the moments of the curves alone, those of Φ⁻¹(kept × Φ(x))."""
@@ -58,6 +59,11 @@ class Dips(NamedTuple):
         middle = ndtri(self.kept[at].astype(float))
         spread = np.minimum(self.sd[at] * np.sqrt(2 * np.pi) * np.exp(middle**2 / 2), _WIDEST)
         return ndtr(middle * np.hypot(1, spread) + spread * z)
+
+
+def slots(flags: Flags, first_cell: int) -> NDArray[np.intp]:
+    """Each flag's index in a flattened (cell, bin)."""
+    return ((flags.t / CELL_DAYS).astype(np.intp) - first_cell) * N_BINS + flags.mag_bin
 
 
 def _probit(p: Floats) -> Floats:

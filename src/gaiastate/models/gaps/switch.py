@@ -53,11 +53,12 @@ class Switch(NamedTuple):
 
     def due(self, sweep: int | None, off: Bools, rng: np.random.Generator) -> Iterator[Batch]:
         """The batches to redraw in a sweep, from the states `off`. For None, they cover every run."""
-        turns = [self.turns[sweep % len(self.turns)]] if self.turns and sweep is not None else self.turns
-        yield from (batch for batch in (self.always, *turns) if len(batch.own))
-        if self.rarity and sweep is None:
-            yield Batch(self.runs, np.arange(len(self.misses), dtype=np.int32), self.misses)
-        elif self.rarity:
+        if sweep is None:
+            batches = [Batch(self.runs, np.arange(len(self.misses), dtype=np.int32), self.misses)]
+        else:
+            batches = [self.always, *self.turns[sweep % max(len(self.turns), 1) :][:1]]
+        yield from (batch for batch in batches if len(batch.own))
+        if self.rarity and sweep is not None:
             yield self._spot_check(off, rng)
 
     def whole_runs(self, chosen: NDArray[np.intp]) -> Batch:
