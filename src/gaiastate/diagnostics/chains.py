@@ -18,9 +18,9 @@ _RANKED = 4
 _COLUMNS = 4
 
 
-def convergence_table(tree: xr.DataTree) -> pd.DataFrame:
-    """The median, 90% interval, R-hat and bulk and tail ESS of all that the fit watched, by name."""
-    stacked = _watched(tree).to_dataarray("name").to_dataset(name="value")
+def convergence_table(watched: xr.Dataset) -> pd.DataFrame:
+    """The median, 90% interval, R-hat and bulk and tail ESS of the `watched_draws`, by name."""
+    stacked = watched.to_dataarray("name").to_dataset(name="value")
     with np.errstate(invalid="ignore", divide="ignore"):
         columns = {
             "r_hat": az.rhat(stacked),
@@ -35,9 +35,13 @@ def convergence_table(tree: xr.DataTree) -> pd.DataFrame:
     )
 
 
-def chain_figures(tree: xr.DataTree, table: pd.DataFrame) -> dict[str, Figure]:
-    """The figures `rank`, for the worst R-hats of the `convergence_table`, `energy` and `prior`."""
-    posterior, prior = _watched(tree), _scalars(tree["prior"].to_dataset())
+def chain_figures(tree: xr.DataTree, posterior: xr.Dataset, table: pd.DataFrame) -> dict[str, Figure]:
+    """The figures `rank`, for the worst R-hats of the `convergence_table`, `energy` and `prior`.
+
+    Args:
+        posterior: The `watched_draws`.
+    """
+    prior = _scalars(tree["prior"].to_dataset())
     # A chain that never moved has no density to draw.
     moving = table[table["high"] > table["low"]]
     figures = {}
@@ -77,7 +81,7 @@ def _prior_figure(prior: xr.Dataset, posterior: xr.Dataset, names: list[str]) ->
     )
 
 
-def _watched(tree: xr.DataTree) -> xr.Dataset:
+def watched_draws(tree: xr.DataTree) -> xr.Dataset:
     """The free hyperparameters, and those summaries of the gaps and curves that vary."""
     free, stats = tree["posterior"].to_dataset()[list(tree["prior"].data_vars)], tree["sample_stats"]
     draws = _scalars(free.assign({name: stats[name] for name in SUMMARIES if name in stats}))

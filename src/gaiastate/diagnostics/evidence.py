@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from gaiastate.diagnostics import gap_agreement, predictive
 from gaiastate.diagnostics.attitude import attitude_figures, attitude_table
-from gaiastate.diagnostics.chains import chain_figures, convergence_table
+from gaiastate.diagnostics.chains import chain_figures, convergence_table, watched_draws
 from gaiastate.diagnostics.compare import comparison_table, load_scores
 from gaiastate.diagnostics.overview import overview_figure
 from gaiastate.diagnostics.placement import placement_figure, placement_table
@@ -130,8 +130,9 @@ def _add_checks(
 def _add_posterior(found: Evidence, folder: RunFolder) -> None:
     best = found.fits["posterior"]
     tree = read_netcdf(folder, best["file"], fit_command(best), "posterior", "prior", "sample_stats")
-    found.convergence = convergence_table(tree)
-    found.figures |= chain_figures(tree, found.convergence)
+    watched = watched_draws(tree)
+    found.convergence = convergence_table(watched)
+    found.figures |= chain_figures(tree, watched, found.convergence)
     if "baseline" in found.fits:
         found.placed_in = host = found.stages[_PAPER]["result"] if _PAPER in found.stages else best
         posterior = read_netcdf(folder, host["file"], fit_command(host), "posterior")["posterior"]
