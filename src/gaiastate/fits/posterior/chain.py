@@ -87,7 +87,7 @@ class Proposal:
     each: dict[int, Alone] = field(default_factory=dict)  # all bins that could move alone
     whole_time: float = 0.0  # of a path of the whole block, if one is worth its cost
     step_size: float = 0.25
-    direct: bool = False  # the joint paths follow the filter itself, as the surrogate is poor
+    merged: int = 0  # if not 0, the joint paths follow the filter, on so many cells merged into one
     apart: list[int] = field(default_factory=list)  # the bins whose hyperparameters move only on lattices
     bias: Floats = field(default_factory=NO_PULL.copy)  # the slope of the exact likelihood less the filter's
 

@@ -2,7 +2,7 @@
 
 Hamiltonian paths on a surrogate of the filter's likelihood propose, and a Metropolis step accepts (delayed
 acceptance, Christen & Fox 2005). The surrogate follows the counts but never the present hyperparameters.
-Where it is poor, the paths follow the filter itself. Where the filter's error is corrected, that adds up over
+Where it is poor, the paths follow the filter, on longer cells. Where the filter's error is corrected, that adds up over
 the bins, so those where it is largest are proposed and accepted alone.
 """
 
@@ -89,10 +89,10 @@ def update_efficiency(
     chain.latent.charge_misses(survey, rng)
     block = _Block(problem, chain, vector)
     times: Sequence[float] = _SHORT if rng.random() < _SHORT_SHARE else _LONG
-    if proposal.direct and len(survey.hits) > _MANY_CELLS:
+    if proposal.merged and len(survey.hits) > _MANY_CELLS * proposal.merged:
         times = times[:2]
     last, accepted = block.move(
-        proposal.joint, proposal.root, times, proposal.alone, proposal.direct, learn=chain.tuning
+        proposal.joint, proposal.root, times, proposal.alone, proposal.merged, learn=chain.tuning
     )
     if proposal.alone:
         # Where the misses make the other block dear, these bins get further rounds.
@@ -141,9 +141,18 @@ class _Block:
         self.vector, self.x, self.diverged = vector, chain.latent.x, False
         self.filtered = filter_cells(self.counts, problem.processes(vector))
 
-    def _by_filter(self, processes: Floats) -> tuple[Floats, Floats]:
-        filtered, bias = filter_cells(self.counts, processes), self.proposal.bias
-        return filtered.log_likelihood + (bias * processes).sum(axis=1), filtered.gradient + bias
+    def _coarse_filter(self, merged: int) -> Guide:
+        """The filter on so many cells merged into one, tilted like the surrogate."""
+        (hits, misses, cell_days), centre = self.counts, self.surrogate.centre
+        starts = np.arange(0, len(hits), merged)
+        counts = Counts(np.add.reduceat(hits, starts), np.add.reduceat(misses, starts), cell_days * merged)
+        slope = self.surrogate(centre)[1] - filter_cells(counts, centre).gradient
+
+        def guide(processes: Floats) -> tuple[Floats, Floats]:
+            filtered = filter_cells(counts, processes)
+            return filtered.log_likelihood + (slope * processes).sum(axis=1), filtered.gradient + slope
+
+        return guide
 
     @cached_property
     def _pull(self) -> Floats:
@@ -157,7 +166,7 @@ class _Block:
         root: Floats,
         times: Sequence[float],
         lone: dict[int, Alone] | None = None,
-        direct: bool = False,
+        merged: int = 0,
         learn: bool = False,
     ) -> tuple[Transition, bool]:
         """Move some entries together along paths of these times; also return whether that was accepted.
@@ -165,11 +174,11 @@ class _Block:
         Args:
             lone: Bins to move alone too, on the same run of the filter. Unless it is None, the entries must
                 be neither theirs nor those of the bins apart.
-            direct: Follow the filter, not the surrogate.
+            merged: See `Proposal`.
             learn: Keep the trial, for the tuning.
         """
         problem, chain, rng = self.problem, self.chain, self.chain.rng
-        guide: Guide = self._by_filter if direct else self.surrogate
+        guide = self._coarse_filter(merged) if merged else self.surrogate
         density, at = surrogate_density(problem, self.vector, guide, entries), problem.densities.rest[entries]
         joint, last = self.vector.copy(), Transition(self.vector[at], 0.0, 0, 1.0, False)
         for time in times:
@@ -185,9 +194,7 @@ class _Block:
             change = change[:N_BINS]
         others = [] if lone is None else [*lone, *self.proposal.apart]
         together = [mag_bin for mag_bin in range(N_BINS) if mag_bin not in others]
-        unbiased = filters_change + (self.proposal.bias * (there - here)).sum(axis=1)
-        foreseen = self.surrogate(there)[0] - self.surrogate(here)[0]
-        error = change - (unbiased if direct else foreseen)
+        error = change - guide(there)[0] + guide(here)[0]
         taken[together] = accepted = bool(times) and bool(error[together].sum() > -rng.standard_exponential())
         self.vector = joint if accepted else self.vector
         if lone:
@@ -198,6 +205,8 @@ class _Block:
             refresh(self.counts, self.filtered, self.x, _STRETCHES[rng.integers(len(_STRETCHES))], rng)
         if learn:
             chain.trials.append(self.tilt.trial(proposed[problem.densities.rest], there, new))
+            unbiased = filters_change + (self.proposal.bias * (there - here)).sum(axis=1)
+            foreseen = self.surrogate(there)[0] - self.surrogate(here)[0]
             chain.errors.append((there - here, change - filters_change, unbiased - foreseen))
         return last, accepted
 

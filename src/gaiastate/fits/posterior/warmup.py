@@ -25,6 +25,7 @@ _REFITS = (0.1, 0.4, 0.75)  # shares of the tuning
 # move together, and else for those that still do.
 _JOINT_ERROR, _REST_ERROR = 2.0, 0.4
 _SURROGATE_ERROR = 0.3  # the most that it may add, or the filter takes its place on the paths
+_CELLS_IN_L, _MOST_MERGED = 4, 4  # the filter then merges cells, but leaves so many in each l
 _WHOLE_ERROR = 7.0  # up to this, short joint moves are worth adding
 _TAILS = 1.5  # of a design, beyond the draws; a chain sticks in a tail where the surrogate is too low
 _FEW_MISSES, _MANY_MISSES = 0.5, 60  # for each cell; outside these a lattice is not worth its cost
@@ -87,7 +88,10 @@ def adapt(problem: Problem, chain: Chain, vector: Floats) -> None:
     )
     if problem.survey.options.exact and chain.sweeps > _REFITS[0] * chain.tune:
         slips = np.delete(of_surrogate, alone, axis=0).sum(axis=0)
-        chain.proposal.direct = old.direct or bool(np.mean(np.minimum(slips**2, 9)) > _SURROGATE_ERROR)
+        if old.merged or np.mean(np.minimum(slips**2, 9)) > _SURROGATE_ERROR:
+            shortest = np.delete(problem.processes(chain.proposal.reference)[:, 2], alone).min(initial=9)
+            cells = np.exp(shortest) / problem.survey.cell_days
+            chain.proposal.merged = int(np.clip(cells / _CELLS_IN_L, 1, _MOST_MERGED))
     if _JOINT_ERROR < left.sum() < _WHOLE_ERROR:
         chain.proposal.whole_time = round(float(np.arccos(1 - _JOINT_ERROR / left.sum())), 3)
     if chain.sweeps == int(_REFITS[-1] * chain.tune):
