@@ -146,12 +146,13 @@ def check_flat():
     with tempfile.TemporaryDirectory() as scratch, patch.object(truth, "_efficiency", flat):
         survey, run = gaiastate.simulate(Path(scratch, "sky"), stars=30_000, days=150), Path(scratch, "run")
         gaiastate.prepare(survey.light_curves, run, sources=survey.sources)
-        gaiastate.fit(run)
+        fit = gaiastate.fit(run)
         state, flags = open_state(run), read_flags(RunFolder(run))
         middle = flags.select(~survey.truth.in_gap(flags.t) & (np.abs(flags.offset) < 160))
     fitted = np.bincount(middle.mag_bin, state.probability(middle)) / np.bincount(middle.mag_bin)
     print(f"a true 0.70 is fitted as {fitted.round(3)}; {state.constrained.sum()} bins are constrained")
-    return np.abs(fitted[state.constrained] - 0.7).max() <= 0.03
+    print(fit["problems"] or "converged")
+    return fit["converged"] and np.abs(fitted[state.constrained] - 0.7).max() <= 0.03
 
 
 if __name__ == "__main__":

@@ -87,17 +87,21 @@ def adapt(problem: Problem, chain: Chain, vector: Floats) -> None:
         rounded(bias, 10),
     )
     if problem.survey.options.exact and chain.sweeps > _REFITS[0] * chain.tune:
-        slips = np.delete(of_surrogate, alone, axis=0).sum(axis=0)
-        if old.merged or np.mean(np.minimum(slips**2, 9)) > _SURROGATE_ERROR:
-            shortest = np.delete(problem.processes(chain.proposal.reference)[:, 2], alone).min(initial=9)
-            cells = np.exp(shortest) / problem.survey.cell_days
-            chain.proposal.merged = int(np.clip(cells / _CELLS_IN_L, 1, _MOST_MERGED))
+        chain.proposal.merged = _cells_to_merge(problem, chain.proposal.reference, of_surrogate, alone)
     if _JOINT_ERROR < left.sum() < _WHOLE_ERROR:
         chain.proposal.whole_time = round(float(np.arccos(1 - _JOINT_ERROR / left.sum())), 3)
     if chain.sweeps == int(_REFITS[-1] * chain.tune):
         _keep_lattices(chain)
     elif BURSTS in problem.survey.switches and len(problem.densities.rest):
         _try_lattices(problem, chain, vector)
+
+
+def _cells_to_merge(problem: Problem, vector: Floats, errors: Floats, alone: list[int]) -> int:
+    """0 if the surrogate's `errors`, (bin, trial), are small in the bins that move together."""
+    if np.mean(np.minimum(np.delete(errors, alone, axis=0).sum(axis=0) ** 2, 9)) <= _SURROGATE_ERROR:
+        return 0
+    shortest = np.exp(np.delete(problem.processes(vector)[:, 2], alone).min())
+    return int(np.clip(shortest / problem.survey.cell_days / _CELLS_IN_L, 1, _MOST_MERGED))
 
 
 def _try_lattices(problem: Problem, chain: Chain, vector: Floats) -> None:
