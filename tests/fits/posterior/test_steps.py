@@ -164,6 +164,13 @@ def test_a_step_leaves_the_joint_law_unchanged(setting, which, moving):
     assert not {name: found[name][1] for name in moving if found[name][1] < 0.1}
 
 
+def test_paths_on_the_filters_merged_cells_leave_the_joint_law_unchanged(setting, monkeypatch):
+    monkeypatch.setattr(setting[0].methods[0].common.chain.proposal, "merged", 2)
+    found = shifts(setting, 1)
+    assert not {name: score for name, (score, _) in found.items() if abs(score) > 3.7}
+    assert found["level_mean"][1] > 0.1
+
+
 def test_the_check_sees_the_filters_error_when_it_is_left_uncorrected(setting, monkeypatch):
     monkeypatch.setattr(ModelOptions, "exact", False)
     assert max(abs(score) for score, _ in shifts(setting, 1).values()) > 3.7

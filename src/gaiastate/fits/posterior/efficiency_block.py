@@ -2,8 +2,8 @@
 
 Hamiltonian paths on a surrogate of the filter's likelihood propose, and a Metropolis step accepts (delayed
 acceptance, Christen & Fox 2005). The surrogate follows the counts but never the present hyperparameters.
-Where it is poor, the paths follow the filter, on longer cells. Where the filter's error is corrected, that adds up over
-the bins, so those where it is largest are proposed and accepted alone.
+Where it is poor, the paths follow the filter, on longer cells. Where the filter's error is corrected, that
+adds up over the bins, so those where it is largest are proposed and accepted alone.
 """
 
 import math
@@ -24,7 +24,8 @@ from gaiastate.models.efficiency.surrogate import Surrogate
 from gaiastate.models.lanes import WIDTH
 
 type Floats = NDArray[np.float64]
-type Guide = Callable[[Floats], tuple[Floats, Floats]]  # each process's log-likelihood, and its gradient
+# Gives each process's log-likelihood, and its gradient.
+type Guide = Surrogate | Callable[[Floats], tuple[Floats, Floats]]
 
 # The lengths of the paths in one proposal. The occasional short one frees a chain from a place where the
 # surrogate is much too low.

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.graph import vectorize_graph
 
 from gaiastate.fits.intervals import Intervals
 from gaiastate.fits.posterior.densities import Densities
@@ -23,11 +25,14 @@ def named_draws(
     """The free variables and deterministics, each (chain, draw, ...)."""
     variables = model.unobserved_RVs
     vector, outputs = densities.on_vector(model.replace_rvs_by_values(variables))
-    function = pm.compile([vector], outputs, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True)
-    rows = [[np.array(part) for part in function(row)] for row in vectors.reshape(-1, vectors.shape[2])]
-    columns = (np.array(column) for column in zip(*rows, strict=True))
+    batch = pt.dtensor3()
+    function = pm.compile(
+        [batch], vectorize_graph(outputs, {vector: batch}), mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    # A deterministic of constants has no chains or draws of its own.
     return {
-        v.name: c.reshape(*vectors.shape[:2], *c.shape[1:]) for v, c in zip(variables, columns, strict=True)
+        v.name: np.broadcast_to(part, vectors.shape[:2] + part.shape[part.ndim - v.ndim :]).copy()
+        for v, part in zip(variables, function(vectors), strict=True)
     }
 
 

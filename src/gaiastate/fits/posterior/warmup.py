@@ -131,6 +131,8 @@ def _keep_lattices(chain: Chain) -> None:
             chain.proposal.apart.append(b)
         elif ratio.max() < (_REPLACES if alone else _ADDS):
             del chain.lattices[b]
+    if not chain.proposal.alone:
+        chain.proposal.whole_time = 0.0
 
 
 def _scatter_time_scales(problem: Problem, chain: Chain, vector: Floats) -> Floats:
