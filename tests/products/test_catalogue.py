@@ -64,15 +64,20 @@ def test_expected_detections_fall_steadily(predictor, sky):
     assert (np.diff(np.reshape(counts["n_mean"], (3, 31))) < 0).all()
 
 
-@pytest.mark.parametrize("mag", [4, 15, 19.5, 20.2, 20.8])
-def test_the_products_agree(predictor, sky, mag):
+@pytest.mark.parametrize("mag", [4, 15, 19.5, 20.2, 20.8, 21.3])
+def test_the_transits_agree_with_their_draws_and_counts(predictor, sky, mag):
     stars = sky[0][:60], sky[1][:60]
     rows, counts = predictor.transits(*stars, mag=mag, draws=True), predictor.counts(*stars, mag=mag)
     for p in (rows["p_detect"], rows["p_draw"].mean(axis=1)):
         assert_allclose(np.bincount(rows["source_id"] - 1, p), counts["n_mean"], rtol=0.025)
     interval = np.quantile(rows["p_draw"], [0.05, 0.95], axis=1)
     assert np.abs(interval - [rows["p_detect_low"], rows["p_detect_high"]]).mean() < 0.03
-    catalogue = predictor.catalogue(*stars, mag=mag)
+
+
+@pytest.mark.parametrize("mag", [4, 15, 19.5, 20.2, 20.8])
+def test_the_catalogue_agrees_with_the_counts(predictor, sky, mag):
+    stars = sky[0][:60], sky[1][:60]
+    catalogue, counts = predictor.catalogue(*stars, mag=mag), predictor.counts(*stars, mag=mag)
     assert_allclose(
         catalogue["p_published"],
         Predictor(sample="astrometry").counts(*stars, mag=mag)["p_at_least"],

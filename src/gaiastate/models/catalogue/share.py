@@ -63,6 +63,9 @@ class Shares(NamedTuple):
         level, star, field, odds = (interpolate(table[..., draws], mag, density) for table in self[:4])
         star, field = LEAST_SPREAD**2 + np.exp(2 * star), np.exp(field)
         mean = level * np.sqrt(1 + star + field**2) + field * _deviates(n_draws)[patch % _PATTERNS]
+        # So few pairs of a level and a field can miss a small mean share by a sixth; one shift restores it.
+        wanted, drawn = (_probit_of_mean(z) for z in (level, mean / np.sqrt(1 + star)))
+        mean += ((wanted - drawn) * np.sqrt(1 + star.mean(axis=1) + mean.var(axis=1)))[:, None]
         return _with_disturbed(on_lattice(mean, np.sqrt(star)), expit(odds))
 
     def mean(self, mag: np.ndarray, density: np.ndarray) -> np.ndarray:
@@ -79,6 +82,10 @@ class Shares(NamedTuple):
         spread = np.sqrt((self.extended_spread**2).mean(axis=-1) + self.extended_z.var(axis=-1))
         mean, sd = (interpolate(part, mag, density)[:, None] for part in (self.extended_z.mean(-1), spread))
         return (1 - fraction) * stars + fraction * on_lattice(mean, sd)[:, 0]
+
+
+def _probit_of_mean(z: np.ndarray) -> np.ndarray:
+    return ndtri(ndtr(z).mean(axis=1).clip(1e-9, 1 - 1e-9))
 
 
 def draw_shares(weights: np.ndarray, star_key: np.ndarray) -> np.ndarray:
