@@ -2,7 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from numpy.polynomial.hermite_e import hermegauss
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from gaiastate.fits.intervals import Intervals
@@ -46,7 +48,13 @@ def test_a_burst_lowers_the_summary_and_the_draws_of_its_bin(flags):
 def test_quantiles_are_those_of_a_gaussian_and_a_point_at_zero(flags, level):
     state = toy_state()
     rank = 1 - (1 - level) / np.maximum(state.observing(flags), 1e-9)
-    mean, sd = (state.moments[name][0, flags.mag_bin] for name in ("x_mean", "x_sd"))
+    # The Gaussian has the sd of x, and the mean of Φ(x).
+    nodes, weights = hermegauss(30)
+    centres = [
+        brentq(lambda c, p, sd: ndtr(c + sd * nodes) @ weights / weights.sum() - p, -5, 5, moments)
+        for moments in zip(state.moments["mean"][0, :12], state.moments["x_sd"][0, :12], strict=True)
+    ]
+    mean, sd = np.take(centres, flags.mag_bin), state.moments["x_sd"][0, flags.mag_bin]
     assert_allclose(state.summary(flags, [level])[1], ndtr(mean + sd * ndtri(rank.clip(0))), atol=1e-5)
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.fits.intervals import Intervals
@@ -11,12 +11,13 @@ from gaiastate.storage.attitude import save_departure
 from gaiastate.storage.run_folder import RunFolder
 
 N_DRAWS, START, END = 40, 1800.0, 2200.0
+LEVELS = 0.6 * ndtri((np.arange(N_DRAWS) // 2 * 2 + 1) / N_DRAWS)  # in pairs, so independent of the gaps
 
 
 def toy_state():
     """Φ(x) with x = 2 − bin/6 + a level per draw; a sure gap, a gap in half the draws, an outage of row 3."""
-    cells, level = int(END - START) + 1, np.linspace(-1, 1, N_DRAWS)
-    x = np.rint(12 * (2 - np.arange(N_BINS)[:, None, None] / 6 + level[:, None])) / 12 + np.zeros(cells)
+    cells = int(END - START) + 1
+    x = np.rint(12 * (2 - np.arange(N_BINS)[:, None, None] / 6 + LEVELS[:, None])) / 12 + np.zeros(cells)
     moments = {
         "mean": ndtr(x).mean(axis=1),
         "x_mean": x.mean(axis=1),

@@ -16,9 +16,10 @@ from gaiastate.products.chances import as_flags
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import MEASURED
 from gaiastate.spacecraft.transits import find_transits
+from tests.products.conftest import LEVELS
 
 ON_CCD = 7 * 347.6 / 2486.8
-DRAWS = ON_CCD * ndtr(2 - 5 / 6 + np.linspace(-1, 1, 40))  # of the toy fit's bin 5
+DRAWS = ON_CCD * ndtr(2 - 5 / 6 + LEVELS)  # of the toy fit's bin 5
 
 
 def test_ecsv_holds_quantiles_of_the_constrained_bins(toy_run, tmp_path):

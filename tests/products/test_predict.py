@@ -17,6 +17,7 @@ from gaiastate.fits.intervals import Intervals
 from gaiastate.products.provenance import SHIPPED_FILE
 from gaiastate.spacecraft.clocks import t_to_rev
 from gaiastate.spacecraft.focal_plane import MEASURED
+from tests.products.conftest import LEVELS
 
 RA, DEC = 15 * (22 + 54 / 60 + 51.68 / 3600), -(51 + 11 / 60 + 44.19 / 3600)
 
@@ -96,7 +97,7 @@ def test_probabilities_follow_the_fit(toy_run, sky):
     t, inside = rows["t_gaia"], rows["t_gaia"].between(1800, 2200)
     observing = np.where(t.between(2000, 2040), 0.5, 1) * ~t.between(1850.25, 1900.75)
     observing *= ~(t.between(2100, 2150) & (rows["ccd_row"] == 3))
-    efficiency = ndtr(2 - 1 / 6 + np.linspace(-1, 1, 40)).mean()
+    efficiency = ndtr(2 - 1 / 6 + LEVELS).mean()
     assert_allclose(rows["p_detect"][inside], (observing * rows["on_ccd"] * efficiency)[inside], atol=2e-3)
     assert_allclose(rows["p_observing"][inside], observing[inside])
     assert_array_equal(rows["gap"] == "fitted", observing == 0)

@@ -19,7 +19,7 @@ def real_rows(real_data):
 def test_a_simulated_selection_is_recovered_from_the_published_rows(tmp_path, monkeypatch):
     """Short chains and no compiling, for speed; benchmarks/validate_selection.py checks the intervals."""
     sky, path = SimulatedSky(3), tmp_path / "mine.nc"
-    sky.published_rows(1500).to_csv(tmp_path / "rows.csv", index=False)
+    sky.published_rows(2000).to_csv(tmp_path / "rows.csv", index=False)
     for name, value in (("_CHAINS", 2), ("_TUNE", 10)):
         monkeypatch.setattr(f"gaiastate.fits.catalogue.sample.{name}", value)
     with (
@@ -27,8 +27,8 @@ def test_a_simulated_selection_is_recovered_from_the_published_rows(tmp_path, mo
         pytest.warns(ConvergenceWarning),
         pytest.warns(InputWarning, match="cannot predict"),
     ):
-        record = calibrate(tmp_path / "rows.csv", path, most_rows=500, draws=25)
-    assert (record["rows"], record["converged"]) == (500, 0)
+        record = calibrate(tmp_path / "rows.csv", path, most_rows=1000, draws=25)
+    assert (record["rows"], record["converged"]) == (1000, 0)
     assert {"held_out", "held_out_shipped"} <= set(record)
     with xr.open_datatree(path) as tree:
         assert tree["posterior"]["pivot_level"].shape == (2, 25, 5)
