@@ -48,7 +48,7 @@ def sampled_batches(
     """
     parts = folder.parts(table)
     if len(parts) == 1:
-        yield from _thin(columns, share, parts[0])
+        yield from _thin(columns, share, parts[0], threads=True)
         return
     mapper = map_tasks if share < 1 and workers_see(parts[0]) else map_threads
     for batches in mapper(partial(_thin_part, columns, share), (part.absolute() for part in parts)):
@@ -70,10 +70,12 @@ def _thin_part(columns: Sequence[str] | None, share: float, path: Path) -> list[
     return list(_thin(columns, share, path))
 
 
-def _thin(columns: Sequence[str] | None, share: float, path: Path) -> Iterator[Columns]:
+def _thin(
+    columns: Sequence[str] | None, share: float, path: Path, threads: bool = False
+) -> Iterator[Columns]:
     try:
         with pq.ParquetFile(path, pre_buffer=False) as file:
-            for batch in file.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
+            for batch in file.iter_batches(_BATCH_ROWS, columns=columns, use_threads=threads):
                 kept = batch if share >= 1 else batch.filter(in_sample(batch["source_id"].to_numpy(), share))
                 if len(kept):
                     names = columns or kept.schema.names

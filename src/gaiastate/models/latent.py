@@ -26,6 +26,7 @@ type Singles = NDArray[np.float32]
 type Bools = NDArray[np.bool_]
 
 _MOST_HOPS = 1500  # runs offered one in a sweep, on average
+_BLOCK = 1024  # misses
 
 
 class Latent:
@@ -207,8 +208,14 @@ def _charge(
     misses: Singles,
 ) -> None:
     """A large survey spends much of its time here, so there is no branch, and the generator is inlined."""
-    table, counts = miss.reshape(-1), misses.reshape(-1)
-    for i in range(len(slot)):
-        at, lost = np.uint32(slot[i]), np.float32(1) - survival[i]
-        uniform = np.float32(np.int32(split_mix(seed, np.uint64(i)) >> np.uint64(40))) * np.float32(2.0**-24)
-        counts[at] += np.float32((silenced[i] == 0) & (uniform * (lost + survival[i] * table[at]) >= lost))
+    table, counts, charged = miss.reshape(-1), misses.reshape(-1), np.empty(_BLOCK, dtype=np.float32)
+    for start in range(0, len(slot), _BLOCK):
+        slots, kept, off = slot[start : start + _BLOCK], survival[start:], silenced[start:]
+        for i in range(len(slots)):
+            charged[i] = table[np.uint32(slots[i])]
+        for i in range(len(slots)):  # with no indirection, so that it is vectorised
+            bits, lost = split_mix(seed, np.uint64(start + i)) >> np.uint64(40), np.float32(1) - kept[i]
+            uniform = np.float32(np.int32(bits)) * np.float32(2.0**-24)
+            charged[i] = (off[i] == 0) & (uniform * (lost + kept[i] * charged[i]) >= lost)
+        for i in range(len(slots)):
+            counts[np.uint32(slots[i])] += charged[i]

@@ -44,9 +44,8 @@ class Tilt(NamedTuple):
     slope: Floats
 
     @classmethod
-    def of(cls, surrogate: Surrogate, counts: Counts) -> "Tilt":
-        """Costs one run of the filter."""
-        anchor = filter_cells(counts, surrogate.centre)
+    def of(cls, surrogate: Surrogate, anchor: Filtered) -> "Tilt":
+        """From the filter's result at the centre."""
         return cls(surrogate.centre, anchor.log_likelihood, anchor.gradient - surrogate(surrogate.centre)[1])
 
     def trial(self, position: Floats, processes: Floats, filtered: Filtered) -> Trial:
@@ -137,20 +136,23 @@ class _Block:
             self.seen[self.proposal.apart] = False
             hits, misses, cell_days = self.counts
             self.counts = Counts(hits * self.seen, misses * self.seen, cell_days)
-        self.tilt = Tilt.of(fitted, self.counts)
+        self._filter = _remembering(self.counts)
+        self.tilt = Tilt.of(fitted, self._filter(fitted.centre))
         self.surrogate = fitted._replace(slope=fitted.slope + self.tilt.slope + self.proposal.bias)
         self.vector, self.x, self.diverged = vector, chain.latent.x, False
-        self.filtered = filter_cells(self.counts, problem.processes(vector))
+        self.filtered = self._filter(problem.processes(vector))
 
     def _coarse_filter(self, merged: int) -> Guide:
         """The filter on so many cells merged into one, tilted like the surrogate."""
         (hits, misses, cell_days), centre = self.counts, self.surrogate.centre
-        starts = np.arange(0, len(hits), merged)
-        counts = Counts(np.add.reduceat(hits, starts), np.add.reduceat(misses, starts), cell_days * merged)
-        slope = self.surrogate(centre)[1] - filter_cells(counts, centre).gradient
+        coarse, starts = self._filter, np.arange(0, len(hits), merged)
+        if merged > 1:
+            hits, misses = (np.add.reduceat(part, starts) for part in (hits, misses))
+            coarse = _remembering(Counts(hits, misses, cell_days * merged))
+        slope = self.surrogate(centre)[1] - coarse(centre).gradient
 
         def guide(processes: Floats) -> tuple[Floats, Floats]:
-            filtered = filter_cells(counts, processes)
+            filtered = coarse(processes)
             return filtered.log_likelihood + (slope * processes).sum(axis=1), filtered.gradient + slope
 
         return guide
@@ -188,7 +190,7 @@ class _Block:
         proposed, hastings = propose_alone(problem, chain, lone, joint, self._pull) if lone else (joint, 0)
 
         here, there = problem.processes(self.vector), problem.processes(proposed)
-        new, taken = filter_cells(self.counts, there), np.zeros(WIDTH, dtype=bool)
+        new, taken = self._filter(there), np.zeros(WIDTH, dtype=bool)
         change = filters_change = new.log_likelihood - self.filtered.log_likelihood
         if exact := problem.survey.options.exact:
             carried, change = carry(self.counts, self.filtered, new, self.x)
@@ -210,6 +212,18 @@ class _Block:
             foreseen = self.surrogate(there)[0] - self.surrogate(here)[0]
             chain.errors.append((there - here, change - filters_change, unbiased - foreseen))
         return last, accepted
+
+
+def _remembering(counts: Counts) -> Callable[[Floats], Filtered]:
+    """The filter on these counts. A move asks several times for its ends."""
+    known: dict[bytes, Filtered] = {}
+
+    def run(processes: Floats) -> Filtered:
+        if (key := processes.tobytes()) not in known:
+            known[key] = filter_cells(counts, processes)
+        return known[key]
+
+    return run
 
 
 def _merged(old: Filtered, new: Filtered, taken: NDArray[np.bool_]) -> Filtered:

@@ -241,7 +241,7 @@ def _trials(
     problem: Problem, chain: Chain, vector: Floats, surrogate: Surrogate, positions: Floats
 ) -> list[Trial]:
     counts = chain.latent.counts(problem.survey)
-    tilt = Tilt.of(surrogate, counts)
+    tilt = Tilt.of(surrogate, filter_cells(counts, surrogate.centre))
     design = [problem.processes(placed(problem, vector, position)) for position in positions]
     return [
         tilt.trial(at, point, filter_cells(counts, point))

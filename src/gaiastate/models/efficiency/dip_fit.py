@@ -19,6 +19,7 @@ from gaiastate.models.focal_plane.profile import Profile
 from gaiastate.models.focal_plane.profile_fit import clear_of_outages
 from gaiastate.models.gaps.runs import stretches_of
 from gaiastate.models.options import CELL_DAYS, ModelOptions
+from gaiastate.parallel import map_threads
 
 type Floats = NDArray[np.float64]
 
@@ -79,15 +80,17 @@ def fit_dips(flags: Flags, options: ModelOptions, profile: Profile) -> Dips:
 
 def _counts(flags: Flags, profile: Profile, clear: NDArray[np.bool_], first: int, cells: int) -> Floats:
     """Detections, flags and the sum of the profile's factors, (3, cell, bin), away from the CCDs' edges."""
-    counts = np.zeros((3, cells * N_BINS))
-    for start in range(0, len(clear), _BATCH):
+
+    def count(start: int) -> list[Floats]:
         part = flags.select(slice(start, start + _BATCH))
         survival = profile.survival(part)
         used = clear[start : start + _BATCH] & (survival > _LEAST_SURVIVAL)
         slot = slots(part, first)
-        counts += [
-            np.bincount(slot, w, counts.shape[1]) for w in (used & part.detected, used, used * survival)
-        ]
+        return [np.bincount(slot, w, cells * N_BINS) for w in (used & part.detected, used, used * survival)]
+
+    counts = np.zeros((3, cells * N_BINS))
+    for part in map_threads(count, range(0, len(clear), _BATCH)):
+        counts += part
     return counts.reshape(3, cells, N_BINS)
 
 

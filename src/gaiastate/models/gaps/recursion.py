@@ -81,7 +81,7 @@ def viterbi(t: Floats, detected: NDArray[np.bool_], efficiency: Floats, rates: R
     came_from_gap = np.zeros((n, 2), dtype=np.bool_)
     gap, observing = rates[0], 1 - rates[0]
     for i in range(n):
-        if i > 0:
+        if i > 0 and not (detected[i - 1] and detected[i]):  # between detections there is no choice
             begin, finish = _switch(t[i] - t[i - 1], rates)
             to_gap, to_open = (gap * (1 - finish), observing * begin), (gap * finish, observing * (1 - begin))
             came_from_gap[i, 0], came_from_gap[i, 1] = to_gap[0] > to_gap[1], to_open[0] > to_open[1]
