@@ -9,6 +9,7 @@ import typer
 from gaiastate.cli import attitude as attitude_command
 from gaiastate.cli import fit, prepare
 from gaiastate.cli.options import Overwrite, Scheduler, Seed
+from gaiastate.fits.posterior.precompile import compiling_ahead
 from gaiastate.models.options import DEFAULT_MODEL
 from gaiastate.parallel import use_scheduler
 
@@ -28,9 +29,9 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Prepare light curves, fit the baseline and the posterior, and write the report. Repeat to resume."""
-    from gaiastate import pipeline
+    with use_scheduler(scheduler), compiling_ahead(model or DEFAULT_MODEL):  # the imports take seconds
+        from gaiastate import pipeline
 
-    with use_scheduler(scheduler):
         results = pipeline.run(
             files,
             output,
@@ -51,9 +52,10 @@ def demo(
     output: prepare.Output = Path("gaiastate-demo"), seed: Seed = 0, overwrite: Overwrite = False
 ) -> None:
     """Simulate a small survey with ESA's real gaps, run everything on it, and score the gaps found."""
-    from gaiastate import pipeline
+    with compiling_ahead(DEFAULT_MODEL):
+        from gaiastate import pipeline
 
-    results, gaps = pipeline.demo(output, seed, overwrite)
+        results, gaps = pipeline.demo(output, seed, overwrite)
     true, found = gaps["true_start_rev"].notna(), gaps["start_rev"].notna()
     print(_describe(results), "\n\nGaps in the simulated survey, in on-board revolutions:")
     print(f"{'true':^21}{'transits':>9}   {'found':^21}{'probability':>12}")

@@ -5,19 +5,23 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gaiastate.parallel import core_count
+
+if TYPE_CHECKING:
+    from gaiastate.models.survey import Survey
 
 _running: list[subprocess.Popen[bytes]] = []
 
 
 @contextmanager
 def compiling_ahead(model: str) -> Iterator[None]:
-    """Compile beside the block, if that is needed and a core is free, and then wait. Blocks may nest.
+    """Compile beside the block, if that is needed and a core is free; then help, and wait. Blocks may nest.
 
-    A failure costs only time.
+    A failure of the other process costs only time.
     """
     from gaiastate.models.efficiency.cells import filter_cells
 
@@ -27,6 +31,8 @@ def compiling_ahead(model: str) -> Iterator[None]:
         _running.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
     try:
         yield
+        if _running and _running[0].poll() is None:
+            _compile_last(_toy(model))
     except BaseException:
         for process in _running:
             process.kill()
@@ -36,22 +42,52 @@ def compiling_ahead(model: str) -> Iterator[None]:
             _running.pop().wait()
 
 
-def _sample_a_toy(model: str) -> None:
-    from gaiastate.fits.posterior.chain import Problem
-    from gaiastate.fits.posterior.densities import Densities
-    from gaiastate.fits.posterior.sampling import Sampler
+def _toy(model: str) -> "Survey":
+    """With enough misses for a lattice, and runs long enough to hop."""
     from gaiastate.models.flags import Flags
-    from gaiastate.models.joint import joint_model
     from gaiastate.models.options import MODELS
     from gaiastate.models.survey import arrange
 
-    index = np.arange(200)  # with enough misses for a lattice
+    index = np.arange(200)
     small, zero = (index % 3).astype(np.int8), np.zeros(len(index), dtype=np.float32)
-    survey = arrange(
-        Flags(1800 + index / 100, small, index % 50 > 9, index, small, zero, zero, index < 0), MODELS[model]
-    )
-    Sampler(Problem(survey, Densities(joint_model(survey))), seed=0, chains=1, tune=20).advance(2, thinning=1)
+    detected = (index % 50 > 9) & ((index < 150) | (small > 0))
+    flags = Flags(1800 + index / 100, small, detected, index, small, zero, zero, index < 0)
+    return arrange(flags, MODELS[model])
+
+
+def _compile_first(survey: "Survey") -> None:
+    """Sample, and throw the draws away. So the scan can be left out."""
+    from gaiastate.fits.posterior.chain import Problem
+    from gaiastate.fits.posterior.densities import Densities
+    from gaiastate.fits.posterior.results import posterior_state
+    from gaiastate.fits.posterior.sampling import Sampler
+    from gaiastate.models.joint import joint_model
+
+    class Unscanned(Densities):
+        def scan(self, rates: np.ndarray, *tables: np.ndarray) -> np.ndarray:
+            return np.zeros(len(rates))
+
+    sampler = Sampler(Problem(survey, Unscanned(joint_model(survey))), seed=0, chains=1, tune=20)
+    sampler.advance(2, thinning=1)
+    posterior_state(sampler).probability(survey.flags)
+
+
+def _compile_last(survey: "Survey") -> None:
+    """The scan and the hop. They need no model, so whichever process is free first can take them."""
+    from gaiastate.models.gaps.recursion import switching_rates
+    from gaiastate.models.gaps.scan import compile_scan
+    from gaiastate.models.gaps.scopes import BURSTS
+    from gaiastate.models.latent import Latent
+
+    rates = switching_rates(1.0, 0.1, continuous=True)
+    compile_scan()(np.array(rates), *np.ones((3, 2, 2)))
+    if BURSTS in survey.switches:
+        latent = Latent(survey)
+        latent.set_curves(np.zeros_like(survey.hits))
+        latent.hop(survey, np.zeros((len(survey.flag_count), 3)), rates, np.random.default_rng(0))
 
 
 if __name__ == "__main__":
-    _sample_a_toy(sys.argv[1])
+    toy = _toy(sys.argv[1])
+    _compile_first(toy)
+    _compile_last(toy)
