@@ -72,8 +72,8 @@ def describes_the_flags(run):
     )
 
 
-def held_out(run, schemes, folds, most_loss=1.0):
-    tables = gaiastate.compare(run, held_out=schemes, folds=folds)
+def held_out(run, schemes, most_loss=1.0):
+    tables = gaiastate.compare(run, held_out=schemes)
     passed = [check("log-loss on held-out stars", tables["stars"].loc["full", "log_loss"], 0, most_loss)]
     for scheme, table in tables.items():
         print(table[["log_loss", "log_loss_on_ccd", "calibration_error"]].to_string())
@@ -86,7 +86,7 @@ def held_out(run, schemes, folds, most_loss=1.0):
 def rr_lyrae(run):
     data = DATA / "dr3_rrlyrae"
     gaiastate.run(sorted(data.glob("epochs_*")), run, sources=data / "sources.csv", release="dr3")
-    passed = [converges(run), describes_the_flags(run), held_out(run, ["stars", "time"], 5, most_loss=0.09)]
+    passed = [converges(run), describes_the_flags(run), held_out(run, ["stars", "time"], most_loss=0.09)]
     return all([*passed, *(against_esa(run, path.name) for path in sorted(run.glob("gaps*.ecsv")))])
 
 
@@ -118,7 +118,7 @@ def _pm_sample(run):
 
 def quasars(run):
     gaiastate.prepare(DATA / "dr3_quasars/epochs.parquet", run)
-    return all([held_out(run, ["stars"], 2), converges(run)])
+    return all([held_out(run, ["stars"]), converges(run)])
 
 
 def main(folder, names):
