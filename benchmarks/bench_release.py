@@ -1,6 +1,6 @@
 """The default fit of the real RR Lyrae stars, and the demo from cold caches, against the last release.
 
-    python benchmarks/bench_release.py [fit] [demo]
+    PYTHONPATH=. python benchmarks/bench_release.py [fit] [demo]
 
 Each version runs from a fresh copy of its source. A fit's compiled code is cached by a short fit beforehand.
 """
