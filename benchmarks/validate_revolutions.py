@@ -34,6 +34,7 @@ def main():
     with tempfile.TemporaryDirectory() as run:
         gaiastate.prepare(sorted(stars.glob("epochs_*")), run, sources=stars / "sources.csv", release="dr3")
         converged, ours, p, mag_bin = fitted(run, seed=0)
+        # The seed must differ, or `fit` would reuse its finished stage.
         with patch.object(options, "SLOW_CELLS", options.SLOW_CELLS // 3):
             fine_converged, fine, fine_p, _ = fitted(run, seed=1)
     over = ("chain", "draw")
