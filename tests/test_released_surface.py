@@ -1,4 +1,4 @@
-"""Programs written for a released version still work. That version printed tests/data/surface_v1.json."""
+"""Programs written for a released version still work. Each printed a tests/data/surface_v*.json."""
 
 import json
 import shutil
@@ -12,12 +12,21 @@ import xarray as xr
 import gaiastate
 from tests import public_surface
 
-RELEASED = json.loads((Path(__file__).parent / "data" / "surface_v1.json").read_text())
+RELEASES = [
+    json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("data/surface_v*.json"))
+]
+
+
+def released(part):
+    """The names and records of one part of the surface, in every release that recorded it."""
+    found = [item for release in RELEASES for item in release.get(part, {}).items()]
+    assert found
+    return found
 
 
 def test_every_name_takes_the_arguments_that_it_took():
     now = public_surface.callables()
-    for name, old in RELEASED["callables"].items():
+    for name, old in released("callables"):
         new = {argument[0]: argument for argument in now[name]}
         positional = [argument[0] for argument in old if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert list(new)[: len(positional)] == positional, name
@@ -29,15 +38,20 @@ def test_every_name_takes_the_arguments_that_it_took():
 
 def test_every_command_takes_the_flags_that_it_took():
     now = public_surface.flags()
-    assert not [
-        (name, flag) for name, old in RELEASED["flags"].items() for flag in old if flag not in now[name]
-    ]
+    assert not [(name, flag) for name, old in released("flags") for flag in old if flag not in now[name]]
 
 
 def test_every_model_has_the_variables_that_it_had():
     now = public_surface.variables()
-    for name, old in RELEASED["variables"].items():
+    for name, old in released("variables"):
         assert old.items() <= now[name].items(), name
+
+
+@pytest.mark.filterwarnings("ignore::gaiastate.ConvergenceWarning")
+def test_every_table_starts_with_the_columns_that_it_had():
+    now = public_surface.columns()
+    for name, old in released("columns"):
+        assert set(old) <= set(now[name]) if name.startswith("meta") else now[name][: len(old)] == old, name
 
 
 @pytest.mark.filterwarnings("ignore::gaiastate.ConvergenceWarning")
