@@ -65,8 +65,8 @@ def measure(folder, warm_up):
 
 def reading_rate(path, repeats):
     """Compressed MB and transits a second on one core, for a bulk file with its rows repeated."""
-    from gaiastate.data_prep.readers.light_curves import read_light_curves
-    from gaiastate.data_prep.tables.reader import FileBytes
+    from gaiastate.inputs.readers.light_curves import read_light_curves
+    from gaiastate.inputs.tables.reader import FileBytes
 
     lines = gzip.decompress(Path(path).read_bytes()).splitlines(keepends=True)
     header = 1 + sum(line.startswith(b"#") for line in lines)

@@ -15,11 +15,11 @@ import pandas as pd
 from checks import check
 
 import gaiastate
-from gaiastate.fits.catalogue.calibration import read_calibration
 from gaiastate.models.catalogue.row import COUNTS
 from gaiastate.models.catalogue.scans import CORRELATIONS
-from gaiastate.products.calibrate import fit_rows, held_out, write_calibration
-from gaiastate.products.setting import Setting
+from gaiastate.products.selection.calibrate import fit_rows, held_out, write_calibration
+from gaiastate.products.transits.setting import Setting
+from gaiastate.state.calibration import read_calibration
 from scripts.build_calibration import for_dr2, real_rows
 
 FOLDS = 3

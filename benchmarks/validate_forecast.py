@@ -19,14 +19,14 @@ import pandas as pd
 from astropy.io import votable
 
 import gaiastate
-from gaiastate.fits.fit import open_state
-from gaiastate.fits.forecast import WholeMission
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.fits.star_sample import in_sample
-from gaiastate.products.counts import count_summary, count_tails
+from gaiastate.products.transits.counts import count_summary, count_tails
 from gaiastate.spacecraft import transit_id
 from gaiastate.spacecraft.alert_gaps import ALERT_GAPS_FILE
 from gaiastate.spacecraft.releases import RELEASES
+from gaiastate.state.forecast import WholeMission
+from gaiastate.state.stored import open_state
 from gaiastate.storage.run_folder import RunFolder
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).parents[2] / "shared" / "data"))

@@ -10,7 +10,7 @@ from checks import check
 from peers import run_peer
 
 import gaiastate
-from gaiastate.products.export import FIELD_CENTRE_DELAY
+from gaiastate.products.exports.export import FIELD_CENTRE_DELAY
 from gaiastate.scanninglaw import times
 from gaiastate.scanninglaw.source import Source
 

@@ -15,17 +15,17 @@ from scipy.special import ndtr
 
 import gaiastate
 from gaiastate.data_prep.simulation import truth
-from gaiastate.fits.fit import open_state
-from gaiastate.fits.posterior.chain import Problem
-from gaiastate.fits.posterior.densities import Densities
-from gaiastate.fits.posterior.results import named_draws, posterior_state
-from gaiastate.fits.posterior.sampling import Sampler
 from gaiastate.fits.run_flags import read_flags
+from gaiastate.fits.sampler.arrangement import arrange
+from gaiastate.fits.sampler.chain import Problem
+from gaiastate.fits.sampler.densities import Densities
+from gaiastate.fits.sampler.results import named_draws, posterior_state
+from gaiastate.fits.sampler.sampling import Sampler
 from gaiastate.models.focal_plane.profile import flat_profile
 from gaiastate.models.joint import joint_model
 from gaiastate.models.options import MODELS
-from gaiastate.models.survey import arrange
 from gaiastate.parallel import core_count
+from gaiastate.state.stored import open_state
 from gaiastate.storage.run_folder import RunFolder
 from tests.exact_full import HYPER, SCALES, ExactFull, hyperparameters, priors
 from tests.synthetic import REAL, START, draw_full, plain_flags

@@ -11,11 +11,11 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from gaiastate.data_prep.infill import infill
-from gaiastate.data_prep.magnitude_bins import magnitude_bin
 from gaiastate.data_prep.prepare import prepare
 from gaiastate.spacecraft import transit_id
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import MEASURED, NOMINAL
+from gaiastate.spacecraft.magnitude_bins import magnitude_bin
 from gaiastate.spacecraft.transits import find_transits
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).parents[2] / "shared" / "data"))

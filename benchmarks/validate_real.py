@@ -18,9 +18,9 @@ from benchmarks.bench_posterior import fresh
 from benchmarks.checks import check
 from gaiastate.diagnostics.predictive import predictive_checks
 from gaiastate.diagnostics.verdict import least_inside
-from gaiastate.fits.fit import open_state
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.spacecraft.esa_gaps import esa_gaps
+from gaiastate.state.stored import open_state
 from gaiastate.storage.run_folder import RunFolder
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).resolve().parents[2] / "shared/data"))

@@ -12,9 +12,9 @@ import xarray as xr
 import gaiastate
 from benchmarks.checks import check
 from benchmarks.validate_real import DATA
-from gaiastate.fits.fit import open_state
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.models import options
+from gaiastate.state.stored import open_state
 from gaiastate.storage.run_folder import RunFolder
 
 

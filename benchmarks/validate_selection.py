@@ -16,7 +16,7 @@ from checks import check
 
 import gaiastate
 from gaiastate.errors import InputWarning
-from gaiastate.products.calibrate import calibrate
+from gaiastate.products.selection.calibrate import calibrate
 from tests.fits.catalogue.simulated import SimulatedSky
 
 SEEDS = range(3)

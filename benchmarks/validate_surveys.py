@@ -14,9 +14,9 @@ import numpy as np
 from scipy import stats
 
 import gaiastate
-from gaiastate.fits.fit import open_state
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.models.gaps.runs import stretches_of
+from gaiastate.state.stored import open_state
 from gaiastate.storage.run_folder import RunFolder
 
 # Stars and days, by seed; None is all of DR3.

@@ -16,14 +16,14 @@ import pandas as pd
 from astropy import units
 from astropy_healpix import HEALPix
 
-from gaiastate.data_prep.readers.catalogue_rows import read_rows
 from gaiastate.errors import InputWarning
-from gaiastate.fits.catalogue.calibration import Calibration
 from gaiastate.fits.catalogue.relations import fit_relations
+from gaiastate.inputs.readers.catalogue_rows import read_rows
 from gaiastate.models.catalogue.sky import DENSITY_FILE, DENSITY_STEP
-from gaiastate.products.calibrate import fit_rows, usable_rows, write_calibration
 from gaiastate.products.provenance import SHIPPED_CALIBRATIONS
-from gaiastate.products.setting import Setting
+from gaiastate.products.selection.calibrate import fit_rows, usable_rows, write_calibration
+from gaiastate.products.transits.setting import Setting
+from gaiastate.state.calibration import Calibration
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).parents[2] / "shared" / "data")) / "catalogue"
 CREDIT = {"credit": "ESA/Gaia/DPAC"}

@@ -19,7 +19,6 @@ import numpy as np
 import pandas as pd
 from scipy.stats import nbinom
 
-from gaiastate.fits.intervals import Intervals
 from gaiastate.products.provenance import load_fit
 from gaiastate.spacecraft.alert_gaps import ALERT_GAPS_FILE, ALERTS_END, ALERTS_START, SHORTEST_GAP
 from gaiastate.spacecraft.clocks import DAY, JD_ZERO, t_to_utc, utc_to_t
@@ -27,6 +26,7 @@ from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import on_ccd
 from gaiastate.spacecraft.releases import RELEASES
 from gaiastate.spacecraft.transits import Transits, find_transits
+from gaiastate.state.intervals import Intervals
 from gaiastate.storage.atomic import atomic_path
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).parents[2] / "shared" / "data"))

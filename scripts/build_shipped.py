@@ -17,16 +17,16 @@ from pathlib import Path
 import numpy as np
 
 import gaiastate
-from gaiastate.fits.fit import open_state
-from gaiastate.fits.state import State
-from gaiastate.fits.state_file import read_state, state_tree
 from gaiastate.models.gaps.scopes import SCOPES
-from gaiastate.products.chances import as_flags
-from gaiastate.products.counts import count_summary, count_tails
 from gaiastate.products.provenance import SHIPPED_FILE
+from gaiastate.products.transits.chances import as_flags
+from gaiastate.products.transits.counts import count_summary, count_tails
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import MEASURED
 from gaiastate.spacecraft.transits import find_transits
+from gaiastate.state.file import read_state, state_tree
+from gaiastate.state.fitted import State
+from gaiastate.state.stored import open_state
 from gaiastate.storage.atomic import atomic_path
 from gaiastate.storage.netcdf import netcdf_bytes
 from gaiastate.storage.run_folder import RunFolder, fingerprint

@@ -10,9 +10,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from gaiastate.data_prep.readers.light_curves import read_light_curves
-from gaiastate.data_prep.readers.star_lists import read_stars
 from gaiastate.data_prep.timing import CONSTANTS_FILE, DELAY_EPOCH, STRIP_START
+from gaiastate.inputs.readers.light_curves import read_light_curves
+from gaiastate.inputs.readers.star_lists import read_stars
 from gaiastate.spacecraft import orbit, transit_id
 from gaiastate.spacecraft.clocks import DAY
 from gaiastate.spacecraft.directions import Stars, apparent_directions, unit_vectors

@@ -3,10 +3,10 @@
 import warnings
 from pathlib import Path
 
-from gaiastate.data_prep.readers.star_lists import read_stars
-from gaiastate.data_prep.readers.stars.options import StarList
-from gaiastate.data_prep.tables.reader import FileBytes
 from gaiastate.errors import InputWarning
+from gaiastate.inputs.readers.star_lists import read_stars
+from gaiastate.inputs.readers.stars.options import StarList
+from gaiastate.inputs.tables.reader import FileBytes
 
 SAMPLES = Path(__file__).parent / "data" / "star_lists"
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from gaiastate.data_prep.magnitude_bins import BIN_EDGES
 from gaiastate.models.flags import Flags
+from gaiastate.spacecraft.magnitude_bins import BIN_EDGES
 from gaiastate.storage.run_folder import RunFolder
 
 START = 1800.0

@@ -13,9 +13,9 @@ import pytest
 from astropy.table import Table
 
 import gaiastate
-from gaiastate.fits.fit import open_state
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.pipeline import score_gaps
+from gaiastate.state.stored import open_state
 from gaiastate.storage.run_folder import RunFolder
 from tests.runs import COMMAND, assert_same_results, finished_stages, local_cluster, run_arguments
 

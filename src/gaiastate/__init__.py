@@ -10,23 +10,24 @@ from gaiastate.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from gaiastate import distributions
-    from gaiastate.data_prep.archive.fetch import fetch
+    from gaiastate.archive.fetch import fetch
+    from gaiastate.archive.resolvers import look_up
     from gaiastate.data_prep.prepare import prepare
-    from gaiastate.data_prep.readers.star_lists import look_up
-    from gaiastate.data_prep.readers.stars.options import StarList
     from gaiastate.data_prep.simulation.simulate import simulate
     from gaiastate.diagnostics.compare import compare
     from gaiastate.diagnostics.report import report
     from gaiastate.fits.attitude.fit import attitude_at, build_attitude_model, fit_attitude, load_attitude
     from gaiastate.fits.fit import build_model, fit
-    from gaiastate.fits.posterior.sample import sample_posterior
+    from gaiastate.fits.sampler.sample import sample_posterior
+    from gaiastate.inputs.readers.stars.options import StarList
     from gaiastate.parallel import use_scheduler
     from gaiastate.pipeline import run
-    from gaiastate.products.calibrate import calibrate
-    from gaiastate.products.export import export
-    from gaiastate.products.plots import plot_sky, plot_transits, sky_map
-    from gaiastate.products.predict import Predictor, predict
-    from gaiastate.products.writers import write_table
+    from gaiastate.products.exports.export import export
+    from gaiastate.products.exports.writers import write_table
+    from gaiastate.products.selection.calibrate import calibrate
+    from gaiastate.products.selection.sky_map import plot_sky, sky_map
+    from gaiastate.products.transits.plot import plot_transits
+    from gaiastate.products.transits.predict import Predictor, predict
     from gaiastate.progress import show_progress
 
 __all__ = [
@@ -62,31 +63,31 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Predictor": "products.predict",
-    "StarList": "data_prep.readers.stars.options",
+    "Predictor": "products.transits.predict",
+    "StarList": "inputs.readers.stars.options",
     "attitude_at": "fits.attitude.fit",
     "build_attitude_model": "fits.attitude.fit",
     "build_model": "fits.fit",
-    "calibrate": "products.calibrate",
+    "calibrate": "products.selection.calibrate",
     "compare": "diagnostics.compare",
-    "export": "products.export",
-    "fetch": "data_prep.archive.fetch",
+    "export": "products.exports.export",
+    "fetch": "archive.fetch",
     "fit": "fits.fit",
     "fit_attitude": "fits.attitude.fit",
     "load_attitude": "fits.attitude.fit",
-    "look_up": "data_prep.readers.star_lists",
-    "plot_sky": "products.plots",
-    "plot_transits": "products.plots",
-    "predict": "products.predict",
+    "look_up": "archive.resolvers",
+    "plot_sky": "products.selection.sky_map",
+    "plot_transits": "products.transits.plot",
+    "predict": "products.transits.predict",
     "prepare": "data_prep.prepare",
     "report": "diagnostics.report",
     "run": "pipeline",
-    "sample_posterior": "fits.posterior.sample",
+    "sample_posterior": "fits.sampler.sample",
     "show_progress": "progress",
     "simulate": "data_prep.simulation.simulate",
-    "sky_map": "products.plots",
+    "sky_map": "products.selection.sky_map",
     "use_scheduler": "parallel",
-    "write_table": "products.writers",
+    "write_table": "products.exports.writers",
 }
 
 

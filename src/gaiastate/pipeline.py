@@ -10,14 +10,14 @@ from astropy.table import Table
 
 from gaiastate.data_prep.prepare import prepare, prepare_flags
 from gaiastate.data_prep.simulation.simulate import simulate
-from gaiastate.data_prep.tables.reader import TableSource
 from gaiastate.diagnostics.gap_agreement import FEWEST_TO_FIND
 from gaiastate.diagnostics.report import report
 from gaiastate.errors import InputError
 from gaiastate.fits.attitude.fit import can_fit_attitude, fit_attitude
 from gaiastate.fits.fit import fit
-from gaiastate.fits.posterior.precompile import compiling_ahead
 from gaiastate.fits.run_flags import read_flags
+from gaiastate.fits.sampler.precompile import compiling_ahead
+from gaiastate.inputs.tables.reader import TableSource
 from gaiastate.models.options import DEFAULT_MODEL, model_options
 from gaiastate.progress import say
 from gaiastate.storage.attitude import attitude_stages

@@ -10,15 +10,17 @@ from typer.testing import CliRunner
 
 from gaiastate.cli.prepare import prepare as prepare_command
 from gaiastate.cli.simulate import simulate as simulate_command
-from gaiastate.data_prep import ingest, sorted_store
+from gaiastate.data_prep import ingest
 from gaiastate.data_prep.prepare import prepare
 from gaiastate.data_prep.simulation.simulate import simulate
 from gaiastate.errors import InputError, InputWarning
 from gaiastate.parallel import use_scheduler
+from gaiastate.products.exports.pointing import write_pointing
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.pointing import commanded
 from gaiastate.spacecraft.transits import find_transits
-from gaiastate.storage.attitude import save_departure, stage_name, write_pointing
+from gaiastate.storage import sorted_store
+from gaiastate.storage.attitude import save_departure, stage_name
 from gaiastate.storage.run_folder import RunFolder
 from tests.runs import local_cluster
 

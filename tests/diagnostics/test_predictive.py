@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.diagnostics.predictive import RUN_EDGES, calibration, miss_runs, predictive_checks
-from gaiastate.fits.intervals import Intervals
-from gaiastate.fits.state import State
 from gaiastate.models.focal_plane.profile import flat_profile
+from gaiastate.spacecraft.magnitude_bins import N_BINS
+from gaiastate.state.fitted import State
+from gaiastate.state.intervals import Intervals
 from tests.synthetic import START, plain_flags
 
 EFFICIENCY, GAP = np.linspace(0.95, 0.6, N_BINS), np.array([[START + 3, START + 3.1]])

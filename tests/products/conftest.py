@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.special import ndtr, ndtri
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
-from gaiastate.fits.intervals import Intervals
-from gaiastate.fits.state import State
-from gaiastate.fits.state_file import state_tree
 from gaiastate.models.focal_plane.profile import flat_profile
+from gaiastate.spacecraft.magnitude_bins import N_BINS
+from gaiastate.state.file import state_tree
+from gaiastate.state.fitted import State
+from gaiastate.state.intervals import Intervals
 from gaiastate.storage.attitude import save_departure
 from gaiastate.storage.run_folder import RunFolder
 

@@ -5,7 +5,7 @@ from astropy.time import Time
 from matplotlib.image import imread
 
 import gaiastate
-from gaiastate.fits.forecast import ASSUMPTION
+from gaiastate.state.forecast import ASSUMPTION
 from tests.commands import command as command
 
 

@@ -6,6 +6,7 @@ import pytest
 from astropy.io import votable
 
 from gaiastate.errors import InputError
+from gaiastate.inputs.readers.pointing_files import read_pointing
 from gaiastate.spacecraft import quaternions as quat
 from gaiastate.spacecraft import transit_id
 from gaiastate.spacecraft.directions import Stars
@@ -14,7 +15,6 @@ from gaiastate.spacecraft.inferred import INFERRED_FILE, TOLERANCE, compact, inf
 from gaiastate.spacecraft.pointing import commanded
 from gaiastate.spacecraft.releases import get_release
 from gaiastate.spacecraft.transits import find_transits
-from gaiastate.storage.attitude import read_pointing
 
 
 def test_compaction_keeps_a_tilt_and_a_jolt_within_the_tolerance(tmp_path):

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import gaiastate
-from gaiastate.fits.fit import open_state
 from gaiastate.fits.run_flags import read_flags
+from gaiastate.state.stored import open_state
 from gaiastate.storage.run_folder import RunFolder
 
 pytestmark = pytest.mark.filterwarnings("ignore::gaiastate.ConvergenceWarning")

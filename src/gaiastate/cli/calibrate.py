@@ -27,13 +27,13 @@ def calibrate(
 ) -> None:
     """Fit the catalogue model to your own rows of gaia_source, for predict --calibration."""
     if query:
-        from gaiastate.data_prep.readers.catalogue_rows import sample_query
+        from gaiastate.archive.queries import sample_query
 
         print(sample_query(release, 1_000_000))
         return
     if not files or output is None:
         raise InputError("give FILES... and -o FILE; --query prints the archive query for the rows")
-    from gaiastate.products.calibrate import calibrate
+    from gaiastate.products.selection.calibrate import calibrate
 
     found = calibrate(
         files, output, release=release, run=run, model=model, most_rows=most_rows, draws=draws, seed=seed

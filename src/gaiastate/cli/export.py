@@ -32,7 +32,7 @@ def export(
     ] = None,
 ) -> None:
     """Write the efficiency or the attitude for other programs."""
-    from gaiastate.products.export import export
+    from gaiastate.products.exports.export import export
 
     export(
         run,

@@ -43,7 +43,7 @@ def fetch(
     ] = None,
 ) -> None:
     """Download light curves and astrometry from ESA's archive. Run it again to continue."""
-    from gaiastate.data_prep.archive.fetch import fetch as fetch_files
+    from gaiastate.archive.fetch import fetch as fetch_files
 
     if everything + sum(choice is not None for choice in (sample, ids, catalogue)) != 1:
         raise InputError("choose one of --all, --sample N, --ids FILE and --catalogue N")

@@ -142,7 +142,7 @@ def predict(
         return
 
     from gaiastate.cli import terminal
-    from gaiastate.products.predict import Predictor
+    from gaiastate.products.transits.predict import Predictor
 
     predictor = Predictor(**options)
     threshold = 5 if at_least is None else at_least
@@ -159,8 +159,8 @@ def predict(
         if words and table == "transits":
             print(terminal.count_line(predictor.counts(*given, mag=mag)), end="")
     else:
-        from gaiastate.products.gost import gost_folder
-        from gaiastate.products.writers import table_format, write_table
+        from gaiastate.products.exports.gost import gost_folder
+        from gaiastate.products.exports.writers import table_format, write_table
 
         with progress_bar("Predicting") as advance:
             rows = write_table(_watched(pieces, seen, advance), output, format)
@@ -196,13 +196,13 @@ def _check_outputs(
     output: Path | None, format: str | None, image: Path | None, inputs: Iterable[Path | str | None]
 ) -> None:
     if output is not None:
-        from gaiastate.products.writers import table_format
+        from gaiastate.products.exports.writers import table_format
 
         table_format(output, format)
         if output.resolve() in {Path(path).resolve() for path in inputs if path}:
             raise InputError(f"{output}: is also an input; choose another name")
     if image is not None:
-        from gaiastate.products.plots import check_image
+        from gaiastate.products.figures import check_image
 
         check_image(image)
 
@@ -215,7 +215,8 @@ def _watched(pieces: Iterable["Table"], seen: "Seen", advance: Callable[[float],
 
 
 def _plot(transits: "Table", path: Path) -> None:
-    from gaiastate.products.plots import plot_transits, save_figure
+    from gaiastate.products.figures import save_figure
+    from gaiastate.products.transits.plot import plot_transits
 
     save_figure(plot_transits(transits), path)
     print(f"Wrote {path}")
@@ -232,7 +233,7 @@ def _map(
 ) -> None:
     from gaiastate.cli import terminal
     from gaiastate.products import plots
-    from gaiastate.products.writers import write_table
+    from gaiastate.products.exports.writers import write_table
 
     table = plots.sky_map(mag, nside, **options)
     plots.save_figure(plots.plot_sky(table, column), path)

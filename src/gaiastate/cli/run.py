@@ -9,7 +9,7 @@ import typer
 from gaiastate.cli import attitude as attitude_command
 from gaiastate.cli import fit, prepare
 from gaiastate.cli.options import Overwrite, Scheduler, Seed
-from gaiastate.fits.posterior.precompile import compiling_ahead
+from gaiastate.fits.sampler.precompile import compiling_ahead
 from gaiastate.models.options import DEFAULT_MODEL
 from gaiastate.parallel import use_scheduler
 

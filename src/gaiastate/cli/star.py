@@ -71,7 +71,7 @@ def chosen_stars(
         own: One star's name, motion and parallax; None where not given.
         reading, services: The keywords of `StarList`.
     """
-    from gaiastate.data_prep.readers.stars.options import StarList
+    from gaiastate.inputs.readers.stars.options import StarList
     from gaiastate.products.positions import Position, is_position
 
     own = {option: value for option, value in own.items() if value is not None}
@@ -105,7 +105,7 @@ def _looked_up(words: str, reading: dict[str, Any], services: dict[str, Any]) ->
         )
     if reading["epoch"] or reading["frame"] or reading["units"]:
         raise InputError("a look-up gives its own epoch, frame and units; leave out those options")
-    from gaiastate.data_prep.readers.star_lists import look_up
+    from gaiastate.archive.resolvers import look_up
 
     (row,) = look_up(words, **services)
     found = {name: row[name].item() for name in row.colnames}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from gaiastate.products.chances import BASES
+from gaiastate.products.transits.chances import BASES
 from gaiastate.spacecraft.clocks import t_to_utc
 
 MOST_ROWS = 1000  # beyond this, only whole stars that have begun are shown

@@ -8,8 +8,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gaiastate.data_prep.locate import Located, Sightings, first_guess, locate, residuals
-from gaiastate.data_prep.readers.star_lists import STAR_COLUMNS
 from gaiastate.errors import InputError
+from gaiastate.inputs.readers.star_lists import STAR_COLUMNS
 from gaiastate.spacecraft import transit_id
 from gaiastate.spacecraft.clocks import t_to_year
 from gaiastate.spacecraft.directions import Stars, apparent_directions

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from gaiastate.data_prep.detections import SOURCE, nearest, set_positions, stars_of, time_order
 from gaiastate.data_prep.infill import infill
 from gaiastate.data_prep.locate import Located, Sightings, locate
-from gaiastate.data_prep.magnitude_bins import BIN_EDGES, magnitude_bin, mean_of_others
-from gaiastate.data_prep.readers.star_lists import STAR_COLUMNS
+from gaiastate.inputs.readers.star_lists import STAR_COLUMNS
 from gaiastate.spacecraft.clocks import t_to_year
+from gaiastate.spacecraft.magnitude_bins import BIN_EDGES, magnitude_bin, mean_of_others
 from gaiastate.spacecraft.pointing import Pointing
 from gaiastate.spacecraft.transits import Transits, find_transits
 

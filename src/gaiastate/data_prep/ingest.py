@@ -12,19 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gaiastate.archive.resolvers import resolver_for
 from gaiastate.data_prep.detections import SOURCE, Batch
-from gaiastate.data_prep.readers.light_curves import EPOCH, Epochs, read_light_curves
-from gaiastate.data_prep.readers.star_lists import read_star_chunks
-from gaiastate.data_prep.sorted_store import SortedStore, by_stars, sort_records
-from gaiastate.data_prep.tables.containers import reading
-from gaiastate.data_prep.tables.folders import list_files
-from gaiastate.data_prep.tables.reader import FileBytes, TableSource, is_path
 from gaiastate.errors import InputError
+from gaiastate.inputs.readers.light_curves import EPOCH, Epochs, read_light_curves
+from gaiastate.inputs.readers.star_lists import read_star_chunks
+from gaiastate.inputs.tables.containers import reading
+from gaiastate.inputs.tables.folders import list_files
+from gaiastate.inputs.tables.reader import FileBytes, TableSource, is_path
 from gaiastate.parallel import map_tasks, map_threads, on_cluster
 from gaiastate.progress import progress_bar
 from gaiastate.spacecraft import transit_id
 from gaiastate.spacecraft.releases import Release
 from gaiastate.storage.run_folder import fingerprint
+from gaiastate.storage.sorted_store import SortedStore, by_stars, sort_records
 
 STARS_PER_BATCH = 2000  # each batch is one row group of each table
 
@@ -187,7 +188,9 @@ def ingest_catalogue(source: TableSource | None, folder: Path) -> SortedStore:
 
 def catalogue_records(source: TableSource | None) -> Iterator[NDArray[np.void]]:
     """A star list, or nothing, as records of type `SOURCE`, some at a time."""
-    for stars in () if source is None else read_star_chunks(source, catalogue=True):
+    for stars in (
+        () if source is None else read_star_chunks(source, catalogue=True, resolver=resolver_for(source))
+    ):
         records = np.zeros(len(stars), SOURCE)
         for column in SOURCE.names or ():
             records[column] = stars[column].to_numpy()

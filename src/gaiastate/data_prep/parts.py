@@ -19,8 +19,6 @@ import pyarrow as pa
 from gaiastate.data_prep.detections import SOURCE, place_stars
 from gaiastate.data_prep.flags import Survey, flag_crossings
 from gaiastate.data_prep.ingest import Findings, Inputs, catalogue_records, name_of, star_batches
-from gaiastate.data_prep.readers.light_curves import EPOCH, read_light_curves
-from gaiastate.data_prep.sorted_store import SortedStore, read_span, sort_records
 from gaiastate.data_prep.table_files import (
     DETECTIONS,
     FLAGS,
@@ -30,11 +28,13 @@ from gaiastate.data_prep.table_files import (
     write_flags,
     write_placed,
 )
-from gaiastate.data_prep.tables.reader import TableSource
+from gaiastate.inputs.readers.light_curves import EPOCH, read_light_curves
+from gaiastate.inputs.tables.reader import TableSource
 from gaiastate.parallel import Shared
 from gaiastate.spacecraft.pointing import Pointing
 from gaiastate.spacecraft.releases import Release
 from gaiastate.storage.checkpoints import Checkpoints, key_of, take_part
+from gaiastate.storage.sorted_store import SortedStore, read_span, sort_records
 
 PART_ROWS = 2_000_000  # transits; a few seconds of work, in about 300 MB
 _MARKS_PER_PART = 32  # ids sampled to choose the ranges, which then differ in size by at most about a fifth

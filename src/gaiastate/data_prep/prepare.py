@@ -35,14 +35,15 @@ from gaiastate.data_prep.table_files import (
     write_flags,
     write_placed,
 )
-from gaiastate.data_prep.tables.folders import is_hats_partition
-from gaiastate.data_prep.tables.reader import TableSource
 from gaiastate.errors import InputError, notice
+from gaiastate.inputs.readers.pointing_files import read_pointing
+from gaiastate.inputs.tables.folders import is_hats_partition
+from gaiastate.inputs.tables.reader import TableSource
 from gaiastate.parallel import map_tasks, share, workers_see
 from gaiastate.progress import progress_bar, say
 from gaiastate.spacecraft.pointing import Pointing
 from gaiastate.spacecraft.releases import Release, get_release
-from gaiastate.storage.attitude import read_pointing, run_pointing
+from gaiastate.storage.attitude import run_pointing
 from gaiastate.storage.checkpoints import Checkpoints
 from gaiastate.storage.run_folder import RunFolder
 

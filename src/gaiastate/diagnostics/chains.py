@@ -12,7 +12,7 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 
 from gaiastate.diagnostics import style
-from gaiastate.fits.posterior.convergence import LEAST_ESS, MOST_RHAT, SUMMARIES
+from gaiastate.fits.convergence import LEAST_ESS, MOST_RHAT, SUMMARIES
 
 _RANKED = 4
 _COLUMNS = 4

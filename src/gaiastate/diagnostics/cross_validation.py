@@ -15,14 +15,14 @@ from numpy.typing import NDArray
 from gaiastate.diagnostics.folds import Folds, Repoint
 from gaiastate.fits.baseline.maximum_likelihood import fit_point_estimate
 from gaiastate.fits.baseline.result import baseline_state
-from gaiastate.fits.posterior.chain import Problem
-from gaiastate.fits.posterior.densities import Densities
-from gaiastate.fits.posterior.results import posterior_state
-from gaiastate.fits.posterior.sampling import Sampler
+from gaiastate.fits.sampler.arrangement import arrange
+from gaiastate.fits.sampler.chain import Problem
+from gaiastate.fits.sampler.densities import Densities
+from gaiastate.fits.sampler.results import posterior_state
+from gaiastate.fits.sampler.sampling import Sampler
 from gaiastate.models.flags import Flags
 from gaiastate.models.joint import joint_model
 from gaiastate.models.options import OPTION_NAMES, ModelOptions
-from gaiastate.models.survey import arrange
 from gaiastate.parallel import map_tasks
 from gaiastate.progress import progress_bar
 from gaiastate.spacecraft.focal_plane import on_ccd

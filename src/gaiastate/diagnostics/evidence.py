@@ -12,10 +12,10 @@ from gaiastate.diagnostics.chains import chain_figures, convergence_table, watch
 from gaiastate.diagnostics.compare import comparison_table, load_scores
 from gaiastate.diagnostics.overview import overview_figure
 from gaiastate.diagnostics.placement import placement_figure, placement_table
-from gaiastate.fits.fit import BASELINE, find_fit, fit_command, fitted_state
 from gaiastate.fits.gap_table import gap_table
 from gaiastate.fits.run_flags import checked_flags, flag_batches
-from gaiastate.fits.state import State
+from gaiastate.state.fitted import State
+from gaiastate.state.stored import BASELINE, find_fit, fit_command, fitted_state
 from gaiastate.storage.attitude import attitude_stages
 from gaiastate.storage.netcdf import read_netcdf
 from gaiastate.storage.run_folder import RunFolder

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 
-from gaiastate.data_prep.magnitude_bins import BIN_EDGES, N_BINS
 from gaiastate.diagnostics import style
-from gaiastate.fits.state import LEAST_FLAGS, State
 from gaiastate.spacecraft.clocks import rev_to_t, t_to_rev, t_to_year, year_to_t
+from gaiastate.spacecraft.magnitude_bins import BIN_EDGES, N_BINS
+from gaiastate.state.fitted import LEAST_FLAGS, State
 
 _COLUMNS = 1200
 

@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 from numpy.typing import NDArray
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.diagnostics import style
-from gaiastate.fits.state import State
 from gaiastate.models.flags import N_ROWS, N_SITES, Flags
 from gaiastate.models.gaps.runs import stretches_of
 from gaiastate.spacecraft.clocks import t_to_rev
+from gaiastate.spacecraft.magnitude_bins import N_BINS
+from gaiastate.state.fitted import State
 
 type Floats = NDArray[np.float64]
 

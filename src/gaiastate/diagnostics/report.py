@@ -16,7 +16,7 @@ from gaiastate.diagnostics.evidence import gather
 from gaiastate.diagnostics.gap_agreement import FEWEST_TO_FIND
 from gaiastate.diagnostics.predictive import REPLICATES
 from gaiastate.diagnostics.verdict import verdict
-from gaiastate.fits.posterior.convergence import LEAST_ESS, MOST_RHAT
+from gaiastate.fits.convergence import LEAST_ESS, MOST_RHAT
 from gaiastate.progress import progress_bar
 from gaiastate.spacecraft.clocks import t_to_utc
 from gaiastate.storage.atomic import atomic_path

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gaiastate.data_prep.magnitude_bins import BIN_EDGES
+from gaiastate.spacecraft.magnitude_bins import BIN_EDGES
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 POSTERIOR, BASELINE, DATA, MUTED = "#0072B2", "#D55E00", "#111111", "#8A8A8A"

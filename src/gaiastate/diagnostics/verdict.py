@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaiastate.data_prep.magnitude_bins import BIN_EDGES
 from gaiastate.diagnostics.evidence import Evidence
 from gaiastate.diagnostics.gap_agreement import FEWEST_TO_FIND
-from gaiastate.fits.state import LEAST_FLAGS
+from gaiastate.spacecraft.magnitude_bins import BIN_EDGES
+from gaiastate.state.fitted import LEAST_FLAGS
 
 _LEAST_MATCHED = 0.995
 _LEAST_LISTED = 0.85

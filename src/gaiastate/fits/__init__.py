@@ -1,3 +1,3 @@
-"""The paper's iterated maximum likelihood, posterior sampling, and the fitted state."""
+"""How the models are fitted: the sampler, the paper's baseline, the attitude and the catalogue."""
 
 __all__: list[str] = []

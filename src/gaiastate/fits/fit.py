@@ -1,4 +1,4 @@
-"""Fit gaps and efficiencies to a run folder's flags, and find the fits that it holds."""
+"""Fit gaps and efficiencies to a run folder's flags."""
 
 import warnings
 from collections.abc import Mapping
@@ -8,19 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.fits.star_sample import star_share
-from gaiastate.fits.state import State
-from gaiastate.fits.state_file import read_state
 from gaiastate.models.options import DEFAULT_MODEL, model_options
 from gaiastate.progress import progress_bar, say
+from gaiastate.state.file import read_state
 from gaiastate.storage.run_folder import RunFolder
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from gaiastate.models.joint import JointModel
-
-BASELINE = "fit-paper-ml"
-_BEST_FIRST = ("fit-full-posterior", "fit-hierarchical-posterior", "fit-paper-posterior", BASELINE)
 
 
 def build_model(
@@ -44,10 +40,10 @@ def build_model(
         explicit: Make the curves `x` and the outages variables too. The model then has an exact log-density,
             for any sampler, but a trace of it is large unless `var_names` leaves them out.
     """
-    from gaiastate.fits.posterior.steps import offer_to_pymc
     from gaiastate.fits.run_flags import read_flags
+    from gaiastate.fits.sampler.arrangement import arrange
+    from gaiastate.fits.sampler.steps import offer_to_pymc
     from gaiastate.models.joint import joint_model
-    from gaiastate.models.survey import arrange
 
     options = model_options(model)
     offer_to_pymc()
@@ -124,7 +120,7 @@ def fit(
 def _sample(
     folder: RunFolder, model: str, count_rejected: bool, seed: int, draws: int | None
 ) -> "xr.DataTree":
-    from gaiastate.fits.posterior.sample import sample_posterior
+    from gaiastate.fits.sampler.sample import sample_posterior
 
     return sample_posterior(
         build_model(folder.path, model, count_rejected=count_rejected), seed=seed, draws=draws
@@ -155,32 +151,3 @@ def _write(tree: "xr.DataTree", folder: Path, suffix: str) -> dict[str, Any]:
     gaps.write(folder / gap_file)
     days = float((gaps["end"] - gaps["start"]).sum())
     return result | {"file": file, "gap_file": gap_file, "gaps": len(gaps), "gap_days": days}
-
-
-def find_fit(run: str | Path, model: str | None = None) -> dict[str, Any]:
-    """The summary of a run's best fit, or of its best fit of `model`: a posterior before the baseline."""
-    if model is not None:
-        model_options(model)
-    stages = RunFolder(run).stages()
-    for name in _BEST_FIRST:
-        if name in stages and model in (None, stages[name]["result"]["model"]):
-            return stages[name]["result"]
-    command = "fit" if model is None else f"fit --model {model}"
-    raise InputError(f"{run}: holds no {f'{model} ' if model else ''}fit; run `gaiastate {command}` first")
-
-
-def open_state(run: str | Path, model: str | None = None) -> State:
-    """The state that `find_fit` names."""
-    return fitted_state(RunFolder(run), find_fit(run, model))
-
-
-def fitted_state(folder: RunFolder, summary: Mapping[str, Any]) -> State:
-    """The state of the fit with this summary."""
-    return read_state(folder.file(summary["file"], fit_command(summary)))
-
-
-def fit_command(summary: Mapping[str, Any]) -> str:
-    """The command that makes the fit with this summary."""
-    if summary["method"] == "ml":
-        return "fit --method ml"
-    return "fit" if summary["model"] == DEFAULT_MODEL else f"fit --model {summary['model']}"

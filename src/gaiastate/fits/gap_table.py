@@ -4,8 +4,8 @@ import numpy as np
 from astropy import units
 from astropy.table import Table
 
-from gaiastate.fits.intervals import Intervals
 from gaiastate.spacecraft import clocks
+from gaiastate.state.intervals import Intervals
 
 FORMAT_VERSION = 1
 

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from gaiastate.data_prep.magnitude_bins import BIN_EDGES, magnitude_bin, mean_of_others
 from gaiastate.errors import InputError
 from gaiastate.fits.star_sample import Columns, sampled_batches, sampled_table, star_share
 from gaiastate.models.flags import Flags, site_index
 from gaiastate.spacecraft.clocks import t_to_rev
+from gaiastate.spacecraft.magnitude_bins import BIN_EDGES, magnitude_bin, mean_of_others
 from gaiastate.storage.run_folder import RunFolder
 
 MOST_CHECKED = 1_000_000

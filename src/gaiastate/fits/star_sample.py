@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from gaiastate.errors import InputError
-from gaiastate.models.split_mix import split_mix
+from gaiastate.fits.split_mix import split_mix
 from gaiastate.parallel import map_tasks, map_threads, workers_see
 from gaiastate.storage.run_folder import RunFolder
 

@@ -23,7 +23,7 @@ class BlockScores:
 
     def __init__(self, survey: Survey) -> None:
         flags, self._survey = survey.flags, survey
-        self._chain = np.column_stack([layer.chain(flags) for layer in survey.switches])
+        self._chain = np.column_stack([layer.chain(flags) for layer in survey.layers])
         self._columns = (
             survey.cell(flags.t) * survey.cell_days,
             survey.held_factors(flags),
@@ -38,7 +38,7 @@ class BlockScores:
         rates = np.array(
             [
                 switching_rates(q, r, continuous or bool(family))
-                for family, (q, r) in ((layer.family, scales[layer.family]) for layer in survey.switches)
+                for family, (q, r) in ((layer.family, scales[layer.family]) for layer in survey.layers)
             ]
         )
         return _filter(

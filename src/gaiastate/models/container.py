@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.errors import InputError
 from gaiastate.models.survey import Survey
+from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 
 class JointModel(pm.Model):

@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.models.container import JointModel, Priors
 from gaiastate.models.efficiency.distribution import ProbitOU
 from gaiastate.models.gaps.distribution import GapChain
@@ -17,6 +16,7 @@ from gaiastate.models.integrated import integrate_out
 from gaiastate.models.options import ModelOptions
 from gaiastate.models.priors import BIN_PRIORS, NEIGHBOUR_CORRELATION, SPREAD_SIGMA, time_scale_priors
 from gaiastate.models.survey import Survey
+from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 
 def joint_model(
@@ -50,11 +50,11 @@ def detections(survey: Survey, processes: Any, time_scales: Any, observed: Any =
     """
     flags, (level, log_sd, log_timescale) = survey.flags, (processes[:, k] for k in range(3))
     scales = {family: (time_scales[k][0], time_scales[k][1]) for k, family in enumerate(survey.families)}
-    cell_times = survey.cell_days * np.arange(len(survey.hits))
+    cell_times = survey.cell_days * np.arange(survey.n_cells)
 
     x = ProbitOU("x", cell_times, level, pt.exp(log_sd), pt.exp(log_timescale))  # (3)
     p = survey.held_factors(flags) * pm.math.invprobit(x[flags.mag_bin, survey.cell(flags.t)])  # (1)
-    for layer in [layer for layer in survey.switches if layer != GAPS]:
+    for layer in [layer for layer in survey.layers if layer != GAPS]:
         chain = layer.chain(flags)
         on = GapChain(layer.name, flags.t, 1.0, *scales[layer.family], chains=chain)  # (2)
         p = p * pt.where(chain < 0, 1, on)  # (1)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaiastate.data_prep.readers.stars.options import MAG, StarList
-from gaiastate.data_prep.tables.coordinates import are_coordinates, coordinate_columns
 from gaiastate.errors import InputError, notice
+from gaiastate.inputs.readers.stars.options import MAG, StarList
+from gaiastate.inputs.tables.coordinates import are_coordinates, coordinate_columns
 from gaiastate.spacecraft.directions import Stars
 
 type Columns = dict[str, np.ndarray]
@@ -133,13 +133,16 @@ def _texts(stars: Any) -> np.ndarray | None:
 
 
 def _from_list(source: Any, mags: np.ndarray | None, record: dict[str, Any]) -> Iterator[Columns]:
-    from gaiastate.data_prep.readers.star_lists import STAR_COLUMNS, StarReader
+    from gaiastate.archive.resolvers import resolver_for
+    from gaiastate.inputs.readers.star_lists import STAR_COLUMNS, StarReader
 
     options = source if isinstance(source, StarList) else StarList(source)
     options = replace(options, source=_without_rounded_id(options.source))
     direct = isinstance(options.source, Position)
     used = {"ra", "dec", "ref_epoch", *_MOTION, *_ERRORS, *[MAG] * (mags is None)}
-    reader = StarReader(options, unused=set(STAR_COLUMNS) - used, name="the position" * direct)
+    reader = StarReader(
+        options, unused=set(STAR_COLUMNS) - used, name="the position" * direct, resolver=resolver_for(options)
+    )
     for columns in reader:
         if not direct:
             record["star_list"] = " | ".join(reader.accounts[:5])
@@ -229,7 +232,7 @@ def _numbers(value: Any, name: str, unit: str) -> np.ndarray:
     except (ValueError, TypeError) as error:
         raise _NotNumbers(f"{name} must be numbers ({error})") from error
     if str(stated or ""):
-        from gaiastate.data_prep.readers.stars.units import parse_unit
+        from gaiastate.inputs.readers.stars.units import parse_unit
 
         parsed = parse_unit(str(stated), unit)
         if parsed is None or parsed.form:

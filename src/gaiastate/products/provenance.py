@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gaiastate.data_prep.magnitude_bins import BIN_EDGES, magnitude_bin
 from gaiastate.errors import ConvergenceWarning, InputError, notice
-from gaiastate.fits.catalogue.calibration import Calibration, read_calibration
-from gaiastate.fits.state import State
-from gaiastate.fits.state_file import read_state
 from gaiastate.models.flags import N_SITES, Flags
 from gaiastate.spacecraft.clocks import t_to_utc
+from gaiastate.spacecraft.magnitude_bins import BIN_EDGES, magnitude_bin
+from gaiastate.state.calibration import Calibration, read_calibration
+from gaiastate.state.file import read_state
+from gaiastate.state.fitted import State
 
 FORMAT_VERSION = 1
 SHIPPED_FILE = Path(__file__).parent / "data" / "dr3.nc"
@@ -31,7 +31,7 @@ def load_fit(run: str | Path | None, model: str | None) -> State:
         if model not in (None, state.attrs["model"]):
             raise InputError(f"the shipped fit is of the {state.attrs['model']} model; {model!r} needs a run")
     else:
-        from gaiastate.fits.fit import open_state
+        from gaiastate.state.stored import open_state
 
         state = open_state(run, model)
     if not state.attrs["converged"]:

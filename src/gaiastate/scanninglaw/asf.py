@@ -6,7 +6,7 @@ import numpy as np
 
 from gaiastate.errors import InputError
 from gaiastate.models.catalogue.scans import CORRELATIONS, ERRORS
-from gaiastate.products.predict import Predictor
+from gaiastate.products.transits.predict import Predictor
 from gaiastate.scanninglaw.source import Source, magnitudes
 from gaiastate.scanninglaw.times import fetch
 

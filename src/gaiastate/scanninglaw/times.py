@@ -14,11 +14,11 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 
 from gaiastate.errors import InputError
-from gaiastate.products.chances import Chances, Subjects, as_flags
-from gaiastate.products.dead_times import DeadTimes, sample_periods
-from gaiastate.products.export import FIELD_CENTRE_DELAY
+from gaiastate.products.exports.export import FIELD_CENTRE_DELAY
 from gaiastate.products.provenance import load_calibration, load_fit
-from gaiastate.products.setting import open_pointing
+from gaiastate.products.transits.chances import Chances, Subjects, as_flags
+from gaiastate.products.transits.dead_times import DeadTimes, sample_periods
+from gaiastate.products.transits.setting import open_pointing
 from gaiastate.scanninglaw.source import Source, magnitudes
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import FIELD_HALF_WIDTH, MEASURED, NOMINAL

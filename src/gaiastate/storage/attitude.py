@@ -1,4 +1,4 @@
-"""A run's inferred attitude, or a user's, as a Pointing. Reading a run's needs nothing but NumPy."""
+"""A run's inferred attitude as a Pointing. Reading it needs nothing but NumPy."""
 
 from pathlib import Path
 from zipfile import BadZipFile
@@ -6,7 +6,6 @@ from zipfile import BadZipFile
 import numpy as np
 
 from gaiastate.errors import InputError
-from gaiastate.spacecraft.inferred import INFERRED_FILE, read_compact
 from gaiastate.spacecraft.pointing import Pointing, commanded
 from gaiastate.storage.run_folder import RunFolder
 
@@ -55,27 +54,6 @@ def read_departure(path: Path) -> tuple[np.ndarray, np.ndarray]:
 def save_departure(path: Path, t: np.ndarray, angles: np.ndarray) -> None:
     """Store the turns (n, 3; arcsec) about the body axes that take the commanded law to the inferred one."""
     np.savez(path, format_version=FORMAT_VERSION, t_gaia=t, angles=angles.astype(np.float32))
-
-
-def read_pointing(path: str | Path) -> Pointing:
-    """The attitude in a pointing file, laid out as ESA's DR2 pointings or as `commanded_scan_law`.
-
-    The shipped attitude's own file is read too.
-    """
-    if Path(path).name == INFERRED_FILE.name:
-        return read_compact(path, "inferred")
-    from gaiastate.data_prep.readers.pointing_files import read_pointing_file
-
-    return read_pointing_file(path)
-
-
-def write_pointing(
-    pointing: Pointing, path: str | Path, start: float, end: float, step_seconds: float = 10.0
-) -> None:
-    """Write an attitude between two times at Gaia as a pointing file: .csv, .csv.gz or .parquet."""
-    from gaiastate.data_prep.readers.pointing_files import write_pointing_file
-
-    write_pointing_file(pointing, path, start, end, step_seconds)
 
 
 def open_run(run: str | Path | RunFolder) -> RunFolder:

@@ -4,7 +4,6 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy_healpix import HEALPix
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.data_prep.prepare import prepare
 from gaiastate.data_prep.simulation.simulate import read_simulation, simulate
 from gaiastate.errors import InputError
@@ -12,6 +11,7 @@ from gaiastate.spacecraft import transit_id
 from gaiastate.spacecraft.directions import Stars, apparent_directions
 from gaiastate.spacecraft.esa_gaps import gap_rows
 from gaiastate.spacecraft.focal_plane import MEASURED
+from gaiastate.spacecraft.magnitude_bins import N_BINS
 from gaiastate.spacecraft.pointing import commanded
 
 

@@ -5,9 +5,10 @@ import pytest
 import xarray as xr
 
 from gaiastate import ConvergenceWarning, InputError, Predictor
-from gaiastate.data_prep.readers.catalogue_rows import read_rows, sample_query
+from gaiastate.archive.queries import sample_query
 from gaiastate.errors import InputWarning
-from gaiastate.products.calibrate import calibrate
+from gaiastate.inputs.readers.catalogue_rows import read_rows
+from gaiastate.products.selection.calibrate import calibrate
 from tests.fits.catalogue.simulated import SimulatedSky
 
 

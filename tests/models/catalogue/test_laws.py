@@ -15,7 +15,7 @@ from gaiastate.models.catalogue.laws import (
 )
 from gaiastate.models.catalogue.op import published_counts
 from gaiastate.models.catalogue.share import DISTURBANCE, N_NODES, SHARES, on_lattice
-from gaiastate.products.counts import count_tails
+from gaiastate.products.transits.counts import count_tails
 
 P = np.array([0.9, 0.5, 0.0, 0.8, 0.95, 0.7, 0.6, 0.99, 0.4, 0.85, 0.75])
 T = np.array([0, 0.1, 3, 10, 10.2, 10.3, 30, 50, 50.1, 80, 120.0])

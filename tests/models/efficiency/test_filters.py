@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from numba import njit
 from scipy import special, stats
 
-from gaiastate.models import lane_functions, lanes
-from gaiastate.models.efficiency.cells import Counts, draw_paths, filter_cells, miss_chances
-from gaiastate.models.efficiency.exact import refresh
+from gaiastate.fits.sampler import lane_functions, lanes
+from gaiastate.fits.sampler.curves.cells import Counts, draw_paths, filter_cells, miss_chances
+from gaiastate.fits.sampler.curves.exact import refresh
+from gaiastate.fits.sampler.curves.surrogate import fit_surrogate
 from gaiastate.models.efficiency.recursion import efficiency_log_likelihood, smooth_efficiency
-from gaiastate.models.efficiency.surrogate import fit_surrogate
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 

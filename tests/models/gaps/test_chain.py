@@ -8,18 +8,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
-from gaiastate.models.gaps import rota, switch
-from gaiastate.models.gaps.between import draw_gaps, union
-from gaiastate.models.gaps.candidates import log_likelihoods
-from gaiastate.models.gaps.known import flip_states, known_log_likelihood
+from gaiastate.fits.sampler.arrangement import arrange
+from gaiastate.fits.sampler.gaps import rota, switch
+from gaiastate.fits.sampler.gaps.between import draw_gaps, union
+from gaiastate.fits.sampler.gaps.candidates import log_likelihoods
+from gaiastate.fits.sampler.gaps.known import flip_states, known_log_likelihood
+from gaiastate.fits.sampler.gaps.swaps import differing_runs, swapped_misses
+from gaiastate.fits.sampler.latent import Latent
 from gaiastate.models.gaps.recursion import gap_log_likelihood, smooth_gaps, switching_rates, viterbi
 from gaiastate.models.gaps.runs import draw_states
 from gaiastate.models.gaps.scan import compile_scan
 from gaiastate.models.gaps.scopes import GAPS, ROWS
-from gaiastate.models.gaps.swaps import differing_runs, swapped_misses
-from gaiastate.models.latent import Latent
 from gaiastate.models.options import MODELS
-from gaiastate.models.survey import arrange
 from tests.synthetic import START, plain_flags
 
 Q, R = 0.7, 0.2

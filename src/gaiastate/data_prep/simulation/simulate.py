@@ -15,17 +15,17 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from gaiastate.data_prep import timing
-from gaiastate.data_prep.magnitude_bins import BIN_EDGES, magnitude_bin
-from gaiastate.data_prep.readers.light_curves import g_zero_point
 from gaiastate.data_prep.simulation import sky as simulated_sky
 from gaiastate.data_prep.simulation.truth import Truth, draw_truth
 from gaiastate.errors import InputError
+from gaiastate.inputs.readers.light_curves import g_zero_point
 from gaiastate.parallel import map_threads
 from gaiastate.progress import progress_bar, say
 from gaiastate.spacecraft import transit_id
 from gaiastate.spacecraft.clocks import DAY
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.spacecraft.focal_plane import ARCSEC, MEASURED, on_ccd
+from gaiastate.spacecraft.magnitude_bins import BIN_EDGES, magnitude_bin
 from gaiastate.spacecraft.pointing import Pointing
 from gaiastate.spacecraft.releases import Release, get_release
 from gaiastate.spacecraft.scanning_law import SPIN_RATE

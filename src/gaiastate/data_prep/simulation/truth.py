@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, ndtr, ndtri
 
 from gaiastate.data_prep import timing
-from gaiastate.data_prep.magnitude_bins import BIN_EDGES, N_BINS
 from gaiastate.spacecraft.clocks import t_to_rev
 from gaiastate.spacecraft.esa_gaps import gap_rows
 from gaiastate.spacecraft.focal_plane import FIELD_HALF_WIDTH, ROW_PITCH
+from gaiastate.spacecraft.magnitude_bins import BIN_EDGES, N_BINS
 from gaiastate.spacecraft.pointing import Pointing, commanded
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
 

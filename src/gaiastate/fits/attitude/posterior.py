@@ -12,13 +12,13 @@ import xarray as xr
 from scipy.optimize import minimize
 
 from gaiastate.fits.attitude.days import average_days, check_days, slice_days
-from gaiastate.fits.posterior.convergence import LEAST_ESS, MOST_RHAT
+from gaiastate.fits.convergence import LEAST_ESS, MOST_RHAT
+from gaiastate.fits.rounding import rounded
 from gaiastate.models.attitude.density import PopulationDensity
 from gaiastate.models.attitude.interface import AttitudeModel, Parameter
 from gaiastate.models.attitude.observations import Observations
 from gaiastate.models.attitude.quadrature import OUTLYING, Cells, daily_posterior, make_cells, peaks
 from gaiastate.models.attitude.slices import RULE_LEVELS, Curves, Prior, moments
-from gaiastate.models.rounding import rounded
 from gaiastate.progress import progress_bar
 
 LEAST_EFFICIENCY, MOST_SHIFT = 0.5, 0.2  # of the exact check; the shift is in a day's standard deviations

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import ndtr
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.models.efficiency.recursion import efficiency_log_likelihood, smooth_efficiency
 from gaiastate.models.flags import Flags
 from gaiastate.models.gaps.recursion import gap_log_likelihood, switching_rates, viterbi
 from gaiastate.parallel import core_count, map_threads
 from gaiastate.progress import progress_bar
+from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 type Floats = NDArray[np.float64]
 

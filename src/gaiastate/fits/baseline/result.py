@@ -4,15 +4,15 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.fits.baseline.maximum_likelihood import PointEstimate
-from gaiastate.fits.intervals import Intervals
-from gaiastate.fits.state import State
-from gaiastate.fits.state_file import state_tree
 from gaiastate.models.efficiency.recursion import smooth_efficiency
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import flat_profile
 from gaiastate.models.options import CELL_DAYS
+from gaiastate.spacecraft.magnitude_bins import N_BINS
+from gaiastate.state.file import state_tree
+from gaiastate.state.fitted import State
+from gaiastate.state.intervals import Intervals
 
 
 def baseline_state(flags: Flags, estimate: PointEstimate) -> State:

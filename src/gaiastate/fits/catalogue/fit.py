@@ -6,22 +6,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gaiastate.fits.catalogue.calibration import (
-    DENSITY_CLASSES,
-    MAG_CLASSES,
-    Calibration,
-    class_of,
-    summarise,
-)
 from gaiastate.fits.catalogue.relations import fit_relations
 from gaiastate.fits.catalogue.sample import sample
-from gaiastate.fits.posterior.convergence import check_convergence
+from gaiastate.fits.convergence import check_convergence
 from gaiastate.models.catalogue.laws import count_likelihood
 from gaiastate.models.catalogue.model import Evidence, catalogue_model, surfaces
 from gaiastate.models.catalogue.row import ASTROMETRY, N_DRAWS, Relations, selection
 from gaiastate.models.catalogue.scans import Scans
 from gaiastate.models.catalogue.share import N_NODES, Shares
 from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS
+from gaiastate.state.calibration import (
+    DENSITY_CLASSES,
+    MAG_CLASSES,
+    Calibration,
+    class_of,
+    summarise,
+)
 
 _ATTEMPTS = ((500, 0.85), (1500, 0.95))  # draws for each chain, and the target rate of acceptance
 

@@ -14,7 +14,7 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 from scipy.optimize import minimize
 
-from gaiastate.models.rounding import rounded
+from gaiastate.fits.rounding import rounded
 
 _CHAINS, _TUNE = 4, 100
 _NEVER_ZERO = 2.0**-17  # nutpie stops if a component of the gradient is exactly zero when it resets its step

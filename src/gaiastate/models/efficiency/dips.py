@@ -13,9 +13,9 @@ from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.models.flags import Flags
 from gaiastate.models.options import CELL_DAYS
+from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]

@@ -17,11 +17,11 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.models.flags import N_ROWS, N_SITES, Flags, site_index
 from gaiastate.models.focal_plane.crowding import N_CLASSES, crowding_class
 from gaiastate.models.focal_plane.drift import drift_rate
 from gaiastate.spacecraft.focal_plane import FIELD_HALF_WIDTH, MEASURED, ROW_PITCH
+from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 type Floats = NDArray[np.float64]
 

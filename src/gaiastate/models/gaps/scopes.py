@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gaiastate.data_prep.magnitude_bins import N_BINS
 from gaiastate.models.flags import N_ROWS, Flags
 from gaiastate.models.options import ModelOptions
+from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 
 class Scope(NamedTuple):

@@ -1,0 +1,3 @@
+"""Downloads from ESA's Gaia archive, and stars by name or id."""
+
+__all__: list[str] = []

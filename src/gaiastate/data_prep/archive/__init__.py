@@ -1,3 +1,0 @@
-"""Downloads from ESA's Gaia archive."""
-
-__all__: list[str] = []

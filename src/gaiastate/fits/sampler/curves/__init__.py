@@ -1,0 +1,3 @@
+"""The sampler's moves of the efficiency curves."""
+
+__all__: list[str] = []

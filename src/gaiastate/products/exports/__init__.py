@@ -1,0 +1,3 @@
+"""Files for other programs."""
+
+__all__: list[str] = []

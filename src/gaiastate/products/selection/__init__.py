@@ -1,0 +1,3 @@
+"""Which stars reach the catalogue: calibrations and maps of the sky."""
+
+__all__: list[str] = []

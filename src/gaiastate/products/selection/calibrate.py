@@ -1,0 +1,170 @@
+"""Fit the catalogue model to rows of `gaia_source`, and score a calibration on rows that it has not seen."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gaiastate.errors import InputError, notice
+from gaiastate.inputs.readers.catalogue_rows import read_rows
+from gaiastate.models.catalogue.row import KEPT, predict_rows
+from gaiastate.models.catalogue.scans import Scans
+from gaiastate.models.catalogue.sky import patch_of, source_density
+from gaiastate.products.positions import Targets
+from gaiastate.products.provenance import load_calibration, probe, product_record, warn_if_unconverged
+from gaiastate.products.transits.setting import Setting
+from gaiastate.progress import progress_bar
+from gaiastate.spacecraft.directions import Stars
+from gaiastate.state.calibration import Calibration, calibration_tree, covers
+from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.netcdf import netcdf_bytes
+from gaiastate.storage.run_folder import protect_runs
+
+MOST_ROWS = 3500
+_LEAST_ROWS, _MOST_SCORED, _FOR_REGRESSIONS = 100, 5000, 5
+
+
+def calibrate(
+    sources: Any,
+    path: str | Path,
+    *,
+    release: str = "dr3",
+    run: str | Path | None = None,
+    model: str | None = None,
+    most_rows: int = MOST_ROWS,
+    draws: int | None = None,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """Fit the catalogue model to rows of `gaia_source`, and write a file for `Predictor(calibration=...)`.
+
+    Args:
+        seed: The same seed gives the same result.
+        sources: A file, folder or table, or a list of them. Each is one sample: uncut, or with parallaxes.
+        path: The netCDF file to write. It also holds the `posterior` and `sample_stats` that ArviZ reads.
+        release: dr2 or dr3, whose rows these are.
+        run, model: The fit to build on, as for `Predictor`; by default the shipped one.
+        most_rows: The counts of at most this many rows are sampled, spread over magnitude and density. Five
+            times as many serve the other columns. With rows to spare, a fifth of the fields is held out.
+        draws: For each of four chains. By default 500, or 1,500 if those have not converged.
+
+    Returns:
+        What the file records: the rows used, `converged` and `problems`, and any held-out scores.
+    """
+    sources = list(sources) if isinstance(sources, list | tuple) else [sources]
+    _check(sources, Path(path), most_rows, draws)
+    setting = Setting(release, run, model, calibration="none")
+    if setting.release.name not in ("dr2", "dr3"):
+        raise InputError(f"a calibration needs the published rows of dr2 or dr3, not {setting.release.name}")
+    rows = pd.concat([read_rows(source, setting.release.name) for source in sources], ignore_index=True)
+    rows = rows.drop_duplicates(["ra", "dec"]).sort_values(["ra", "dec"]).sample(frac=1, random_state=seed)
+    held = held_out(rows, 5) == 0
+    held &= (~held).sum() >= most_rows
+    name = ", ".join(str(s) if isinstance(s, str | Path) else "the table in memory" for s in sources)
+    with progress_bar("Fitting the catalogue model"):
+        calibration, trace = fit_rows(rows[~held], setting, name, most_rows, draws, seed)
+    scored = rows[held & ~rows["needs_parallax"]][:_MOST_SCORED]
+    if len(scored) >= _LEAST_ROWS:
+        rivals = {"held_out": calibration}
+        if run is None and (
+            shipped := load_calibration("shipped", None, setting.state, setting.release.name)
+        ):
+            rivals["held_out_shipped"] = shipped
+        scores = {label: _score(scored, setting, rival) for label, rival in rivals.items()}
+        calibration = calibration._replace(attrs=dict(calibration.attrs) | scores)
+    unknown = [k.name for k, v in zip(KEPT, calibration.relations.kept[0, 0], strict=True) if np.isnan(v)]
+    if unknown := unknown + ["parallax_error"] * bool(np.isnan(calibration.relations.log_error).any()):
+        notice(f"{name}: too few rows have {', '.join(unknown)}, so this calibration cannot predict them")
+    write_calibration(calibration, trace, path)
+    warn_if_unconverged(calibration, str(path))
+    return dict(calibration.attrs)
+
+
+def fit_rows(
+    rows: pd.DataFrame,
+    setting: Setting,
+    name: str,
+    most_rows: int = MOST_ROWS,
+    draws: int | None = None,
+    seed: int = 0,
+) -> tuple[Calibration, xr.DataTree]:
+    """The calibration and its trace, from rows of `read_rows` in random order that messages call `name`.
+
+    Rows marked in a column `cut` have unknown cuts: they serve the regressions to G = 16, the share to 13.
+    """
+    from gaiastate.fits.catalogue.fit import fit_calibration, spread_out
+
+    if setting.state is None:
+        raise InputError("the run has no fit to calibrate; run `gaiastate fit`")
+    rows, scans = usable_rows(rows, setting, _FOR_REGRESSIONS * most_rows)
+    if len(rows) < _LEAST_ROWS:
+        raise InputError(
+            f"{name}: has {len(rows)} usable rows, and a calibration needs {_LEAST_ROWS}. A row needs a G "
+            "from 1.7 to 22 that the fit constrains; one field gives at most 100 to a class of magnitude"
+        )
+    counted = ~np.asarray(rows.get("cut", False) & (rows["phot_g_mean_mag"] > 13))
+    counted[counted] = spread_out(
+        scans.mag[counted], scans.density[counted], scans.patch[counted], most_rows, 50
+    )
+    calibration, trace = fit_calibration(scans, rows, counted, draws, seed)
+    attrs = product_record() | {"fit": setting.meta["fit"]} | dict(calibration.attrs)
+    return calibration._replace(probe=probe(setting.state), attrs=attrs), trace
+
+
+def usable_rows(rows: pd.DataFrame, setting: Setting, most: int) -> tuple[pd.DataFrame, Scans]:
+    """At most so many rows, spread over magnitude and place, whose transits all have a probability."""
+    from gaiastate.fits.catalogue.fit import spread_out
+
+    rows = rows[covers(rows["phot_g_mean_mag"]) & ~(rows.get("cut", False) & (rows["phot_g_mean_mag"] > 16))]
+    mag, ra, dec = (rows[column].to_numpy() for column in ("phot_g_mean_mag", "ra", "dec"))
+    rows = rows[spread_out(mag, source_density(ra, dec), patch_of(ra, dec), most, 100)]
+    scans = _scans(rows, setting)
+    known = scans.total(scans.chance) > 0
+    return rows[known], scans.select(known)
+
+
+def held_out(rows: pd.DataFrame, folds: int) -> np.ndarray:
+    """A fold, from 0, for each row. A whole patch of sky goes to one."""
+    patch = patch_of(rows["ra"].to_numpy(), rows["dec"].to_numpy())
+    return np.random.default_rng(0).integers(folds, size=62_000)[patch]
+
+
+def write_calibration(calibration: Calibration, trace: xr.DataTree | None, path: str | Path) -> None:
+    """Write the file whole, or not at all."""
+    content = netcdf_bytes(calibration_tree(calibration, trace))
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def _check(sources: Iterable[Any], path: Path, most_rows: int, draws: int | None) -> None:
+    protect_runs(path)
+    if not sources:
+        raise InputError("a calibration needs rows of gaia_source; `gaiastate calibrate --query` says how")
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder; name a file, such as calibration.nc")
+    if path.resolve() in {Path(source).resolve() for source in sources if isinstance(source, str | Path)}:
+        raise InputError(f"{path}: is also an input; choose another name")
+    if most_rows < _LEAST_ROWS or (draws is not None and draws < 25):
+        raise InputError(f"a calibration needs at least {_LEAST_ROWS} rows and 25 draws")
+
+
+def _scans(rows: pd.DataFrame, setting: Setting) -> Scans:
+    astrometry = (rows[column].to_numpy() for column in ("ra", "dec", "parallax", "pmra", "pmdec"))
+    stars = Stars(*astrometry, ref_epoch=setting.release.ref_epoch)  # type: ignore[misc]
+    return setting.scans(Targets({}, stars, rows["phot_g_mean_mag"].to_numpy(), np.zeros((len(rows), 4))))
+
+
+def _score(rows: pd.DataFrame, setting: Setting, calibration: Calibration) -> str:
+    """One line on `matched_transits`."""
+    scans = _scans(rows, setting)
+    known = scans.total(scans.chance) > 0
+    found = predict_rows(scans.select(known), calibration.shares, calibration.relations)
+    mean, low, high = (found[f"matched_transits{end}"] for end in ("", "_low", "_high"))
+    true = rows["matched_transits"].to_numpy()[known]
+    inside = np.mean((low <= true) & (true <= high))
+    return (
+        f"{known.sum():,} rows; published over expected matched_transits {true.sum() / mean.sum():.3f}, "
+        f"mean error {np.abs(true - mean).mean():.2f}, {inside:.0%} inside the 90% interval"
+    )

@@ -1,0 +1,123 @@
+"""Maps of the sky."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy.table import Table
+
+from gaiastate.errors import InputError
+from gaiastate.products.columns import labelled_table
+from gaiastate.products.figures import caution
+from gaiastate.products.transits.predict import Predictor
+from gaiastate.progress import progress_bar
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def sky_map(mag: float, nside: int = 64, *, catalogue: bool = False, **options: Any) -> Table:
+    """The transits and expected detections of a star of magnitude `mag` at the centre of each HEALPix pixel.
+
+    Args:
+        nside: The map has 12 nside² pixels, in nested order.
+        catalogue: Give the columns of `Predictor.catalogue` instead.
+        options: Those of `Predictor`.
+
+    Returns:
+        An Astropy table with a row for each pixel.
+    """
+    from astropy_healpix import HEALPix
+
+    if nside not in [2**level for level in range(11)]:
+        raise InputError(f"nside must be a power of two up to 1024, not {nside}")
+    predictor, pixels = Predictor(**options), np.arange(12 * nside**2)
+    ra, dec = (angle.deg for angle in HEALPix(nside, order="nested").healpix_to_lonlat(pixels))
+    about = {"mag": float(mag), "nside": nside, "ordering": "nested"}
+    if catalogue:
+        with progress_bar("Mapping the sky"):
+            table = predictor.catalogue(ra, dec, mag=mag)
+        rows = {name: np.asarray(table[name]) for name in table.colnames if name not in ("source_id", "mag")}
+        return labelled_table({"healpix": pixels} | rows, table.meta | about)
+    sums, beyond = np.zeros((3, len(pixels))), np.zeros(len(pixels), dtype=bool)
+    with progress_bar("Mapping the sky", len(pixels)) as advance:
+        for piece in predictor.chunks(ra, dec, mag=mag):
+            pixel, p = np.asarray(piece["source_id"]) - 1, np.asarray(piece["p_detect"], dtype=float)
+            for total, terms in zip(
+                sums, [np.ones(len(p)), np.isnan(p) * 1.0, np.nan_to_num(p)], strict=True
+            ):
+                np.add.at(total, pixel, terms)
+            if "extrapolated" in piece.colnames:
+                beyond[pixel] = piece["extrapolated"]
+            advance(np.ptp(pixel) + 1 if len(pixel) else 0)
+    n_transits, n_unknown = sums[:2].astype(int)
+    columns = {"healpix": pixels, "ra": ra, "dec": dec, "n_transits": n_transits, "n_unknown": n_unknown}
+    columns["n_mean"] = np.where((n_unknown > 0) & (sums[2] == 0), np.nan, sums[2])
+    return labelled_table(
+        columns | ({"extrapolated": beyond} if "extrapolated" in piece.colnames else {}),
+        predictor.meta | about,
+    )
+
+
+def plot_sky(table: Table, column: str | None = None) -> "Figure":
+    """A Mollweide view of a column of a table from `sky_map`; by default `n_mean` or `p_published`.
+
+    Args:
+        table: From `sky_map`.
+        column: The one to colour by.
+
+    Returns:
+        A Matplotlib figure.
+    """
+    from astropy import units
+    from astropy_healpix import HEALPix
+    from matplotlib.figure import Figure
+    from matplotlib.patheffects import withStroke
+
+    meta, column = table.meta, column or ("n_mean" if "n_mean" in table.colnames else "p_published")
+    if column not in table.colnames:
+        raise InputError(f"the map has no column {column!r}; choose from {', '.join(table.colnames[3:])}")
+    values = np.asarray(table[column], dtype=float)
+    if np.isnan(values).all() or (column == "n_mean" and not np.any(values > 0)):
+        what = "detection probability" if column == "n_mean" else column
+        raise InputError(f"no {what} is known at G = {meta['mag']:g}, so there is no map")
+    x, y = np.linspace(-np.pi, np.pi, 961), np.linspace(-np.pi / 2, np.pi / 2, 481)
+    ra, dec = np.meshgrid(-(x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2)
+    pixel = HEALPix(meta["nside"], order="nested").lonlat_to_healpix(ra * units.rad, dec * units.rad)
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    axes = figure.add_subplot(projection="mollweide")
+    style, ticks = _colours(column, values)
+    mesh = axes.pcolormesh(x, y, np.maximum(values[pixel], style["norm"].vmin), rasterized=True, **style)
+    longitudes = np.arange(-120, 121, 60)
+    axes.set_xticks(
+        np.radians(longitudes),
+        [f"{-angle % 360}°" for angle in longitudes],
+        color="white",
+        path_effects=[withStroke(linewidth=2, foreground="0.2")],
+    )
+    axes.set_yticks(np.radians(np.arange(-60, 61, 30)))
+    axes.grid(color="white", alpha=0.25)
+    extend = "neither" if column.startswith("p_") else "both"
+    bar = figure.colorbar(mesh, location="bottom", shrink=0.6, ticks=ticks, format="%g", extend=extend)
+    bar.minorticks_off()
+    unit = f" ({table[column].unit})" if table[column].unit else ""
+    label = "Expected detections" if column == "n_mean" else column + unit
+    if "extrapolated" in table.colnames and table["extrapolated"].any():
+        label += f"; extrapolated over {table['extrapolated'].mean():.1%} of the sky"
+    bar.set_label(label + ("; partly a forecast" if "forecast" in meta else ""))
+    axes.set_title(f"{meta['release'].upper()} at G = {meta['mag']:g}, in ICRS{caution(table)}", pad=14)
+    return figure
+
+
+def _colours(column: str, values: np.ndarray) -> tuple[dict[str, Any], list[float] | None]:
+    """A colour scale and its ticks: logarithmic for counts and errors, centred for correlations."""
+    from matplotlib.colors import LogNorm, Normalize
+
+    if column.endswith("_corr"):
+        return {"norm": Normalize(-0.8, 0.8), "cmap": "RdBu_r"}, None
+    if column.startswith("p_") or column == "density" or not np.ptp(np.append(values[values > 0], 1)):
+        return {"norm": Normalize(*np.nanquantile(values, [0, 1]))}, None
+    low, high = np.quantile(values[values > 0], [0.001, 0.999])
+    ticks = [
+        tick for tick in np.outer(10.0 ** np.arange(-3, 4), [1, 1.5, 2, 3, 5, 7]).flat if low <= tick <= high
+    ]
+    return {"norm": LogNorm(low, high)}, ticks

@@ -1,0 +1,160 @@
+"""What a prediction rests on: a release, a pointing, a fit, a calibration and gap lists."""
+
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gaiastate.errors import ConvergenceWarning, InputError
+from gaiastate.models.catalogue.scans import Scans
+from gaiastate.models.catalogue.sky import patch_of
+from gaiastate.models.flags import Flags
+from gaiastate.products.positions import Targets
+from gaiastate.products.provenance import (
+    calibration_record,
+    fit_record,
+    load_calibration,
+    load_fit,
+    product_record,
+    spread_flags,
+)
+from gaiastate.products.transits.chances import Chances, Subjects, as_flags
+from gaiastate.products.transits.dead_times import DeadTimes, listed_periods, sample_periods
+from gaiastate.spacecraft.clocks import YEAR, year_to_t
+from gaiastate.spacecraft.esa_gaps import SAMPLES
+from gaiastate.spacecraft.focal_plane import MEASURED, Geometry, get_geometry
+from gaiastate.spacecraft.inferred import inferred
+from gaiastate.spacecraft.pointing import Pointing, commanded
+from gaiastate.spacecraft.releases import ASTROMETRY_START, RELEASES, get_release
+from gaiastate.spacecraft.transits import Transits, find_transits
+from gaiastate.state.fitted import State
+from gaiastate.state.forecast import ASSUMPTION
+
+POINTINGS = {"commanded": commanded, "inferred": inferred}
+
+
+class Setting:
+    """The options of `Predictor`, checked and loaded.
+
+    Attributes:
+        meta: What is applied, as recorded in every table.
+    """
+
+    def __init__(
+        self,
+        release: str | None = None,
+        run: str | Path | None = None,
+        model: str | None = None,
+        geometry: str = "measured",
+        sample: str | None = None,
+        gaps: Any = None,
+        pointing: str | Path | None = None,
+        calibration: str | Path | None = None,
+    ) -> None:
+        self.geometry, self.sample = get_geometry(geometry), sample
+        self.state, self.pointing, own_release = _open(run, model, pointing, self.geometry)
+        self.release = get_release(release or own_release)
+        state, name = self.state, self.release.name
+        if self.pointing.start >= self.release.end or self.pointing.end <= self.release.start:
+            raise InputError(f"{pointing}: covers none of the dates of {name}; choose another release")
+        self.calibration = load_calibration(calibration, run, state, name)
+        proxy, self._listed = name != own_release, "dr2" if name == "dr2" else "dr3"
+        if sample is None and name == "dr2" and (proxy or state is None):
+            sample = "photometry"
+        periods, own, lists = [], [], []
+        if sample is not None:
+            periods = sample_periods(self._listed, sample)
+            lists.append(f"ESA's {self._listed.upper()} {sample.strip().lower()} list")
+        if gaps is not None:
+            own = listed_periods(gaps)
+            lists.append(Path(gaps).name if isinstance(gaps, str | Path) else "a table of gaps")
+        self.chances = Chances(state, DeadTimes(periods + own), proxy, self.calibration)
+        self._unlisted = Chances(state, DeadTimes(own), proxy)
+        self.meta: dict[str, Any] = product_record() | {
+            "release": name,
+            "pointing": Path(self.pointing.name).name,
+            "geometry": self.geometry.name,
+            "gap_lists": "; ".join(lists) or "none",
+        }
+        self.meta |= {"fit": "none"} if state is None else fit_record(state, run)
+        self.meta |= calibration_record(self.calibration)
+        if state is not None and max(state.start - self.release.start, self.release.end - state.end) > 1:
+            self.meta["forecast"] = ASSUMPTION
+        each = f"ESA's {self._listed.upper()} list for each column"
+        self.catalogue_meta = {"gap_lists": "; ".join([each, *lists[len(lists) - (gaps is not None) :]])}
+        if name not in ("dr2", "dr3"):
+            self.catalogue_meta["assumes"] = (
+                "Later data are assumed to be processed as DR3's were: the same rules for publication, "
+                "the same noise, and the same share left out of astrometry, photometry and spectroscopy."
+            )
+
+    def search(self, targets: Targets) -> tuple[Transits, Flags, Subjects]:
+        """The stars' transits, and the same as a fit takes them."""
+        stars, span = targets.stars, (self.release.start, self.release.end)
+        found = find_transits(stars, *span, self.pointing, self.geometry, threads=False)
+        flags = as_flags(found, targets.mag, self.geometry, _offset_error(targets, found))
+        return found, flags, Subjects(targets.mag, stars.ra, stars.dec)
+
+    def scans(self, targets: Targets) -> Scans:
+        """The stars as the catalogue model takes them. The chance of a transit is NaN where it is unknown."""
+        found, flags, stars = self.search(targets)
+        in_sample = np.array([listed.find(flags.t, flags.site) == 0 for listed in self._samples], dtype=float)
+        if (later := flags.t > RELEASES["dr3"].end).any():
+            in_sample[:, later] *= self._left_in[:, None]
+        chance, patch = self._unlisted.unshared(flags, stars.mag), patch_of(stars.ra, stars.dec)
+        return Scans(self.release, found, chance, in_sample, stars.mag, stars.density, patch)
+
+    @cached_property
+    def _samples(self) -> list[DeadTimes]:
+        return [DeadTimes(sample_periods(self._listed, sample)) for sample in SAMPLES]
+
+    @cached_property
+    def _left_in(self) -> np.ndarray:
+        """The share of DR3's detections that ESA's list leaves to each sample, in the rows that it uses."""
+        flags = spread_flags(ASTROMETRY_START, RELEASES["dr3"].end, 20_000)
+        chance = np.nan_to_num(self._unlisted.unshared(flags, np.array([15.0]))) + 1e-9
+        times = flags.t, np.full(len(flags.t), 1e5)
+        kept, ever = (np.array([part.find(t, flags.site) == 0 for part in self._samples]) for t in times)
+        return (kept @ chance) / (ever @ chance)
+
+
+def _offset_error(targets: Targets, found: Transits) -> np.ndarray | None:
+    """Across scan, in arcseconds, from the errors of position and proper motion taken as independent."""
+    if not targets.errors.any():
+        return None
+    ra, dec, pmra, pmdec = np.square(targets.errors.T / 1000, dtype=np.float32).take(found.star, axis=1)
+    years = ((found.t_gaia - year_to_t(targets.stars.ref_epoch)[found.star]) / YEAR).astype(np.float32)
+    east = np.cos(np.radians(found.scan_angle, dtype=np.float32)) ** 2
+    return np.sqrt(east * (ra + pmra * years**2) + (1 - east) * (dec + pmdec * years**2))
+
+
+def open_pointing(pointing: str | Path) -> Pointing:
+    """The commanded law or the shipped attitude by name, or else the attitude in a file."""
+    if named := POINTINGS.get(str(pointing).strip().lower()):
+        return named()
+    from gaiastate.inputs.readers.pointing_files import read_pointing
+
+    return read_pointing(pointing)
+
+
+def _open(
+    run: str | Path | None, model: str | None, pointing: str | Path | None, geometry: Geometry
+) -> tuple[State | None, Pointing, str]:
+    """The fit, the attitude and the release that they describe. A run may hold an attitude alone."""
+    if run is None:
+        attitude = open_pointing(pointing or ("inferred" if geometry == MEASURED else "commanded"))
+    else:
+        from gaiastate.storage.attitude import run_pointing
+        from gaiastate.storage.run_folder import RunFolder
+
+        (attitude, stage), stages = run_pointing(run), RunFolder(run).stages()
+        if pointing is not None:
+            attitude = open_pointing(pointing)
+        elif stage and not stages[stage]["result"].get("converged", True):
+            warnings.warn(f"{run}: its attitude has NOT CONVERGED", ConvergenceWarning, stacklevel=4)
+        if stage and model is None and not any(name.startswith("fit-") for name in stages):
+            return None, attitude, stages["detections"]["result"]["release"]
+    state = load_fit(run, model)
+    return state, attitude, state.attrs["release"]
