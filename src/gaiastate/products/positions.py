@@ -2,14 +2,14 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gaiastate.errors import InputError, notice
-from gaiastate.inputs.readers.stars.options import MAG, StarList
+from gaiastate.inputs.readers.stars.options import COVARIATE, MAG, StarList
 from gaiastate.inputs.tables.coordinates import are_coordinates, coordinate_columns
 from gaiastate.spacecraft.directions import Stars
 
@@ -26,12 +26,14 @@ class Targets(NamedTuple):
     Attributes:
         labels: `source_id`, then `name` if they have names, then `ra` and `dec`.
         errors: (star, 4), of ra and dec (mas) and of pmra and pmdec (mas/yr); 0 where not given.
+        covariates: (star, covariate), in the order asked of `read_targets`; None if none was asked for.
     """
 
     labels: Columns
     stars: Stars
     mag: np.ndarray
     errors: np.ndarray
+    covariates: np.ndarray | None = None
 
 
 class Position(dict[str, Any]):
@@ -39,7 +41,13 @@ class Position(dict[str, Any]):
 
 
 def read_targets(
-    stars: Any, dec: Any, mag: Any, ref_epoch: float, size: int, record: dict[str, Any] | None = None
+    stars: Any,
+    dec: Any,
+    mag: Any,
+    ref_epoch: float,
+    size: int,
+    record: dict[str, Any] | None = None,
+    covariates: Sequence[str] = (),
 ) -> Iterator[Targets]:
     """Yield the stars in order, at most `size` at a time, and at least once.
 
@@ -50,10 +58,11 @@ def read_targets(
         mag: One G magnitude, or one for each row, skipped or not; replaces a list's own.
         ref_epoch: For stars that state none.
         record: Gets `star_list`, how a list was read, before the first stars are yielded.
+        covariates: The names, in any case, of further columns of numbers that every star must have.
     """
     mags = None if mag is None else _numbers(mag, "mag", "mag")
-    named = None
-    for columns in _sources(stars, dec, mags, {} if record is None else record):
+    named, covariates = None, [str(name) for name in covariates]
+    for columns in _sources(stars, dec, mags, {} if record is None else record, covariates):
         count = len(columns["ra"])
         named = "name" in columns if named is None else named
         if named and "name" not in columns:
@@ -63,7 +72,7 @@ def read_targets(
         epochs = columns["ref_epoch"] if "ref_epoch" in columns else np.full(count, np.nan)
         columns["ref_epoch"] = np.where(np.isnan(epochs), ref_epoch, epochs)
         for first in range(0, max(count, 1), size):
-            yield _targets({name: part[first : first + size] for name, part in columns.items()})
+            yield _targets({name: part[first : first + size] for name, part in columns.items()}, covariates)
 
 
 def is_position(text: str) -> bool:
@@ -73,7 +82,7 @@ def is_position(text: str) -> bool:
     )
 
 
-def _targets(columns: Columns) -> Targets:
+def _targets(columns: Columns, covariates: Sequence[str]) -> Targets:
     missing = np.full(len(columns["ra"]), np.nan)
     parallax, pmra, pmdec = (columns.get(name, missing) for name in _MOTION)
     labels: Columns = {name: columns[name] for name in ("source_id", "name", "ra", "dec") if name in columns}
@@ -84,10 +93,13 @@ def _targets(columns: Columns) -> Targets:
         if name in columns:
             errors[:, index] = np.fmax(columns[name], 0)
     stars = Stars(columns["ra"], columns["dec"], parallax, pmra, pmdec, columns["ref_epoch"])
-    return Targets(labels, stars, columns.get(MAG, missing), errors)
+    further = np.column_stack([columns[COVARIATE + name] for name in covariates]) if covariates else None
+    return Targets(labels, stars, columns.get(MAG, missing), errors, further)
 
 
-def _sources(stars: Any, dec: Any, mags: np.ndarray | None, record: dict[str, Any]) -> Iterator[Columns]:
+def _sources(
+    stars: Any, dec: Any, mags: np.ndarray | None, record: dict[str, Any], covariates: Sequence[str]
+) -> Iterator[Columns]:
     if dec is not None:
         columns = _from_angles(stars, dec)
     elif are_coordinates(stars):
@@ -95,10 +107,11 @@ def _sources(stars: Any, dec: Any, mags: np.ndarray | None, record: dict[str, An
     elif (texts := _texts(stars)) is not None:
         columns = Position(position=texts)
     elif isinstance(stars, str | os.PathLike | StarList) or _is_table(stars):
-        yield from _from_list(stars, mags, record)
+        yield from _from_list(stars, mags, record, covariates)
         return
     else:
         raise InputError("give a SkyCoord, a table, a file, or both ra and dec (and the magnitude as mag=)")
+    _refuse_covariates(covariates)
     if mags is not None and len(mags) > 1 and all(len(part) == 1 for part in columns.values()):
         columns = type(columns)({name: part[np.zeros(len(mags), int)] for name, part in columns.items()})
     if isinstance(columns, Position) or np.isnan(columns["ra"] + columns["dec"]).any():
@@ -107,6 +120,12 @@ def _sources(stars: Any, dec: Any, mags: np.ndarray | None, record: dict[str, An
     columns["source_id"] = columns["row"] = np.arange(len(columns["ra"])) + 1
     _check_count(mags, len(columns["ra"]))
     yield _with_mags(columns, mags)
+
+
+def _refuse_covariates(covariates: Sequence[str]) -> None:
+    if covariates:
+        columns = ", ".join(["ra", "dec", *covariates])
+        raise InputError(f"this fit has covariates, so give the stars as a table or a file with {columns}")
 
 
 def _is_table(value: Any) -> bool:
@@ -132,16 +151,24 @@ def _texts(stars: Any) -> np.ndarray | None:
     return None
 
 
-def _from_list(source: Any, mags: np.ndarray | None, record: dict[str, Any]) -> Iterator[Columns]:
+def _from_list(
+    source: Any, mags: np.ndarray | None, record: dict[str, Any], covariates: Sequence[str] = ()
+) -> Iterator[Columns]:
     from gaiastate.archive.resolvers import resolver_for
     from gaiastate.inputs.readers.star_lists import STAR_COLUMNS, StarReader
 
     options = source if isinstance(source, StarList) else StarList(source)
     options = replace(options, source=_without_rounded_id(options.source))
     direct = isinstance(options.source, Position)
+    if direct:
+        _refuse_covariates([name for name in covariates if name.lower() not in options.source])
     used = {"ra", "dec", "ref_epoch", *_MOTION, *_ERRORS, *[MAG] * (mags is None)}
     reader = StarReader(
-        options, unused=set(STAR_COLUMNS) - used, name="the position" * direct, resolver=resolver_for(options)
+        options,
+        unused=set(STAR_COLUMNS) - used,
+        covariates=covariates,
+        name="the position" * direct,
+        resolver=resolver_for(options),
     )
     for columns in reader:
         if not direct:

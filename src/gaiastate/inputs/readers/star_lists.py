@@ -1,6 +1,6 @@
 """Star lists as astronomers have them: ICRS positions, with what astrometry and names they have."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
 from typing import TYPE_CHECKING, Any
@@ -97,6 +97,7 @@ class StarReader:
         source: A file, a table or a `StarList`.
         catalogue: See `read_star_chunks`.
         unused: Columns that need not be read.
+        covariates: Further columns, by name, that every star must have. They come under `COVARIATE` + name.
         name: What messages call a table that is not in a file. Such a list gives no status line.
         resolver: Fills in the rows that have no position.
 
@@ -111,12 +112,13 @@ class StarReader:
         *,
         catalogue: bool = False,
         unused: Collection[str] = (),
+        covariates: Sequence[str] = (),
         name: str = "",
         resolver: Resolver | None = None,
     ) -> None:
         self._options = source if isinstance(source, StarList) else StarList(source)
         self._catalogue, self._name = catalogue, name
-        self._selector = StarSelector(self._options, catalogue, unused)
+        self._selector = StarSelector(self._options, catalogue, unused, covariates)
         self._resolver = resolver
         self.rows = 0
         self.accounts: list[str] = []

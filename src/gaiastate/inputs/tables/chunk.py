@@ -181,6 +181,18 @@ class Chunk:
                 values = self._respelled(column, cells).cast(pa.float64())
         return values.to_numpy(zero_copy_only=False, writable=True)
 
+    def numbers(self, column: str) -> NDArray[np.float64]:
+        """The column as finite numbers, with true and false as 1 and 0; NaN where missing."""
+        if pa.types.is_temporal(self.columns[column].type):
+            raise InputError(f"{self.file}: {column} holds dates where numbers are expected")
+        if self.is_text(column):
+            words = pc.utf8_lower(self.cells(column))
+            if pc.all(pc.is_in(words.drop_null(), pa.array(_TRUE + _FALSE))).as_py():
+                return np.where(_mask(words.is_valid()), self.bools(column), np.nan)
+        values = self.floats(column)
+        self.refuse(np.isinf(values), column, "is infinite")
+        return values
+
     def _respelled(self, column: str, cells: pa.Array) -> pa.Array:
         """Numbers written with decimal commas, grouped digits or typographic signs, in the plain form."""
         cells = pc.replace_substring_regex(cells, "^[−–]", "-")

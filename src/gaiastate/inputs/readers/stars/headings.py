@@ -71,6 +71,19 @@ def service_of(names: Sequence[str]) -> Service | None:
     )
 
 
+def covariate_column(header: Header, name: str) -> int:
+    """The position of a covariate, by its name in any case."""
+    names = header.names
+    for same in (str.strip, lambda text: text.strip().lower(), lambda text: bare(text).lower() or text):
+        if len(found := [i for i, heading in enumerate(names) if same(heading) == same(name)]) > 1:
+            raise InputError(f"{header.file}: has {len(found)} columns named {name}; keep one")
+        if found and (not remarks(name) or names[found[0]].strip().lower() == name.strip().lower()):
+            return found[0]
+    raise InputError(
+        f"{header.file}: has no column {name}, which is a covariate of this fit (found: {listing(names, 20)})"
+    )
+
+
 def named_column(header: Header, role: str, given: str | int) -> int:
     """The position of the column that a user names by its heading, or by its number from 1."""
     names, text = header.names, str(given).strip()

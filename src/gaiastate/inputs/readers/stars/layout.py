@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.frames import OFF_EQUATOR
 from gaiastate.inputs.readers.stars.headerless import guess_headings
-from gaiastate.inputs.readers.stars.headings import key, named_column
+from gaiastate.inputs.readers.stars.headings import covariate_column, key, named_column
 from gaiastate.inputs.readers.stars.labels import find_ids, find_names, names_a_label
 from gaiastate.inputs.readers.stars.magnitudes import find_g
 from gaiastate.inputs.readers.stars.motions import (
@@ -19,7 +19,7 @@ from gaiastate.inputs.readers.stars.motions import (
     is_off_equator,
     unit_of,
 )
-from gaiastate.inputs.readers.stars.options import MAG, StarList
+from gaiastate.inputs.readers.stars.options import COVARIATE, MAG, StarList
 from gaiastate.inputs.readers.stars.sky import Sky, find_sky
 from gaiastate.inputs.readers.stars.sky_columns import candidate, candidate_pairs, names_both
 from gaiastate.inputs.readers.stars.units import Unit
@@ -59,6 +59,7 @@ class Layout:
         for role in (role for role in _IN_ACCOUNT if role in self.columns):
             unit = f" in {self.units[role].name}" if role in self.units and role != MAG else ""
             said.append(f"{_SHOWN.get(role, role)} = {names[self.columns[role]]}{unit}")
+        said += [f"{role} = {names[i]}" for role, i in self.columns.items() if role.startswith(COVARIATE)]
         said += ["id = row number"] * ("source_id" not in self.columns)
         return "".join(letter if letter.isprintable() else " " for letter in "; ".join(said))
 
@@ -84,14 +85,18 @@ class StarSelector(Selector):
     Args:
         catalogue: The list gives positions for light curves, and so needs ids.
         unused: Columns, by the archive's names, that the caller has no use for.
+        covariates: Further columns, by name, that the list must have.
     """
 
     keeps_blank_rows = True
     layout: Layout
 
-    def __init__(self, options: StarList, catalogue: bool, unused: Collection[str]) -> None:
+    def __init__(
+        self, options: StarList, catalogue: bool, unused: Collection[str], covariates: Sequence[str] = ()
+    ) -> None:
         super().__init__({"ra": (), "dec": ()})
         self._options, self._catalogue, self._unused = options, catalogue, unused
+        self._covariates = covariates
         self.skips_bad_rows = options.skip_bad
 
     def score(self, names: Sequence[str]) -> int:
@@ -159,6 +164,7 @@ class StarSelector(Selector):
                 layout.units[role] = unit
             else:
                 del layout.columns[role]
+        layout.columns |= {COVARIATE + name: covariate_column(header, name) for name in self._covariates}
         layout.transits = any(key(name) in ("scanangle", "tgaia") for name in header.names)
         if header.guessed and sky and not options.columns:
             notice(

@@ -7,6 +7,8 @@ from typing import Any
 from gaiastate.errors import InputError
 
 MAG = "phot_g_mean_mag"
+COVARIATE = "covariate "
+"""With a covariate's name, its role among a list's columns."""
 
 _ROLES = {name: name for name in ("ra", "dec", "name", "source_id", "parallax", "pmra", "pmdec")} | {
     **{"id": "source_id", "l": "ra", "b": "dec", "mag": MAG, "g": MAG, MAG: MAG},

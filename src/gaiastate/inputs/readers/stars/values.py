@@ -11,7 +11,7 @@ from gaiastate.inputs.readers.stars.frames import System, Unclear, merged, parse
 from gaiastate.inputs.readers.stars.labels import SOURCE_ID_SPARE_BITS
 from gaiastate.inputs.readers.stars.layout import Layout
 from gaiastate.inputs.readers.stars.motions import NUMBERS
-from gaiastate.inputs.readers.stars.options import MAG
+from gaiastate.inputs.readers.stars.options import COVARIATE, MAG
 from gaiastate.inputs.readers.stars.sky import OLD_EQUINOXES, Sky
 from gaiastate.inputs.tables.chunk import Chunk, matches
 
@@ -43,6 +43,10 @@ def read_values(chunk: Chunk, layout: Layout, lenient: bool) -> Values:
     else:
         values["ra"], values["dec"] = _positions(chunk, layout.sky, lenient)
         systems = _systems(chunk, layout.sky, values["ref_epoch"])
+    for role in (role for role in chunk.columns if role.startswith(COVARIATE)):
+        values[role] = chunk.numbers(role)
+        used = ~np.isnan(values["ra"]) | (layout.sky is None)
+        chunk.refuse(np.isnan(values[role]) & used, role, "is missing")
     _convert_units(chunk, layout, values)
     for system, rows in systems:
         _transform(system, rows & ~np.isnan(values["ra"]), values, layout.own_motion)
