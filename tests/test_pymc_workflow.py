@@ -102,11 +102,24 @@ def test_predictive_flags_follow_the_hyperparameters(sampled, flags):
         assert error.std() > 0.03
 
 
+def test_flags_are_labelled_in_a_copied_model_and_on_disk(flags, run, tmp_path):
+    model = gaiastate.build_model(run, "paper").copy()
+    pm.sample_prior_predictive(3, model=model, **PLAIN).to_netcdf(tmp_path / "trace.nc")
+    tree = az.from_netcdf(tmp_path / "trace.nc")
+    labels = tree["constant_data"]
+    assert tree["prior_predictive"]["detected"].dims == ("chain", "draw", "flag")
+    np.testing.assert_array_equal(labels["flag_time"], flags.t)
+    np.testing.assert_array_equal(labels["flag_star"], flags.star)
+    np.testing.assert_array_equal(labels["flag_block"], np.floor(flags.t - flags.t[0]))
+    by_bin = tree["observed_data"]["detected"].groupby(labels["flag_bin"]).mean()
+    assert float(by_bin.sel(flag_bin=2)) == pytest.approx(flags.detected[flags.mag_bin == 2].mean())
+
+
 def test_the_log_likelihood_is_by_block_and_arviz_takes_it(sampled):
     model, tree = sampled
     tree = pm.compute_log_likelihood(tree.copy(), model=model, progressbar=False, **PLAIN)
     scores = tree["log_likelihood"]["detected"]
-    assert scores.shape == (2, 100, DAYS)
+    assert scores.shape == (2, 100, DAYS) and "flag" not in scores.dims
     loo = az.loo(tree)
     assert scores.sum(scores.dims[2]).mean() - 6 < loo.elpd < scores.sum(scores.dims[2]).max() + 1
 

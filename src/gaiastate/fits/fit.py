@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -48,9 +49,9 @@ def build_model(
     options = model_options(model)
     offer_to_pymc()
     with progress_bar("Arranging the flags"):
-        survey = arrange(
-            read_flags(RunFolder(run), count_rejected, options.mean_bins), options, thin=not explicit
-        )
+        flags = read_flags(RunFolder(run), count_rejected, options.mean_bins)
+        survey = arrange(flags, options, thin=not explicit)
+        survey = replace(survey, flags=survey.flags._replace(star=flags.star))  # a trace names the stars
         return joint_model(survey, priors, explicit)
 
 

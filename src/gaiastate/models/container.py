@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 
 from gaiastate.errors import InputError
 from gaiastate.models.survey import Survey
@@ -17,6 +19,26 @@ class JointModel(pm.Model):
     def __init__(self, survey: Survey) -> None:
         super().__init__(coords={"mag_bin": np.arange(N_BINS)}, model=None)
         self.survey = survey
+        self._label_flags()
+
+    def _label_flags(self) -> None:
+        """Add the dimension `flag`, and the labels that a trace will hold in `constant_data`.
+
+        The labels are constants that share the survey's memory, where `pm.Data` would copy them. The index
+        is a range, which takes none, where `add_coord` would make a Python object of each number.
+        """
+        flags = self.survey.flags
+        self.add_coord("flag", length=pt.constant(len(flags.t), dtype="int64"))
+        self._coords["flag"] = pd.RangeIndex(len(flags.t))
+        labels: dict[str, np.ndarray] = {
+            "flag_time": flags.t,
+            "flag_star": flags.star,
+            "flag_bin": flags.mag_bin,
+            "flag_block": self.survey.blocks().astype(np.int16),
+        }
+        for name, values in labels.items():
+            label = pt.TensorConstant(pt.TensorType(values.dtype, values.shape), values, name)
+            self.register_data_var(label, dims=("flag",))
 
     def register_rv(self, *args: Any, **kwargs: Any) -> Any:
         """As in PyMC."""

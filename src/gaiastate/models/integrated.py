@@ -133,4 +133,4 @@ def integrate_out(explicit: Callable[..., Any], survey: Survey, processes: Any, 
     handle = pt.constant(secrets.randbits(62))  # unique, as PyTensor merges equal constants
     handle.tag.arguments = survey, explicit
     parameters = [processes, pt.stack([pt.stack(pair) for pair in time_scales]), handle]
-    return Detections("detected", parameters, observed=survey.flags.detected.view(np.int8))
+    return Detections("detected", parameters, observed=survey.flags.detected.view(np.int8), dims="flag")

@@ -35,13 +35,15 @@ def joint_model(
         processes = pm.Deterministic("processes", pt.stack([level, pt.log(sd), pt.log(timescale)], axis=1))
 
         if explicit:
-            detections(survey, processes, time_scales, observed=survey.flags.detected)
+            detections(survey, processes, time_scales, observed=survey.flags.detected, dims="flag")
         else:
             integrate_out(detections, survey, processes, time_scales)
     return model
 
 
-def detections(survey: Survey, processes: Any, time_scales: Any, observed: Any = None) -> Any:
+def detections(
+    survey: Survey, processes: Any, time_scales: Any, observed: Any = None, dims: str | None = None
+) -> Any:
     """The flags, and the hidden curves and chains behind them, as variables of the enclosing model.
 
     Args:
@@ -56,11 +58,18 @@ def detections(survey: Survey, processes: Any, time_scales: Any, observed: Any =
     p = survey.held_factors(flags) * pm.math.invprobit(x[flags.mag_bin, survey.cell(flags.t)])  # (1)
     for layer in [layer for layer in survey.layers if layer != GAPS]:
         chain = layer.chain(flags)
-        on = GapChain(layer.name, flags.t, 1.0, *scales[layer.family], chains=chain)  # (2)
+        on = GapChain(layer.name, flags.t, 1.0, *scales[layer.family], chains=chain, dims=dims)  # (2)
         p = p * pt.where(chain < 0, 1, on)  # (1)
     continuous, blocks = survey.options.continuous, survey.blocks()
     return GapChain(
-        "detected", flags.t, p, *scales[""], continuous=continuous, blocks=blocks, observed=observed
+        "detected",
+        flags.t,
+        p,
+        *scales[""],
+        continuous=continuous,
+        blocks=blocks,
+        observed=observed,
+        dims=dims,
     )  # (1, 2)
 
 

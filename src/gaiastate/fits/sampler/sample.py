@@ -111,5 +111,6 @@ def _dataset(arrays: dict[str, Any], model: pm.Model) -> xr.Dataset:
         return [(given[i] if i < len(given) else None) or f"{name}_dim_{i}" for i in range(array.ndim - 2)]
 
     dataset = xr.Dataset({name: (("chain", "draw", *dims(name, a)), a) for name, a in arrays.items()})
-    coords = {dim: model.coords.get(dim) or range(size) for dim, size in dataset.sizes.items()}
+    coords = {dim: range(size) for dim, size in dataset.sizes.items()}
+    coords |= {dim: values for dim, values in model.coords.items() if dim in coords and values is not None}
     return dataset.assign_coords({dim: np.array(values) for dim, values in coords.items()})
