@@ -59,7 +59,7 @@ def checked_flags(folder: RunFolder, count_rejected: bool, most: int = MOST_CHEC
         parts.append(batch.select((revolution - first) % step == 0))
     if not parts:
         return read_flags(folder, count_rejected, mean_bins=False), 1
-    flags = Flags._make(np.concatenate(column) for column in zip(*parts, strict=True))
+    flags = Flags._make([*map(np.concatenate, zip(*(part[:-1] for part in parts), strict=True)), {}])
     return flags.select(np.argsort(flags.t, kind="stable")), step
 
 

@@ -1,5 +1,6 @@
 """Detection flags as the models take them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,12 @@ class Flags(NamedTuple):
     offset: NDArray[np.float32]  # arcsec from the centre of the row
     offset_error: NDArray[np.float32]
     cleaned: NDArray[np.bool_]  # the star's light curve lacks its rejected epochs
+    covariates: Mapping[str, NDArray[np.float64]] = {}  # by name, the values of each flag's star
 
     def select(self, keep: NDArray[np.bool_] | NDArray[np.intp] | slice) -> "Flags":
         """The flags that `keep` indexes."""
-        return Flags._make(column[keep] for column in self)
+        covariates = {name: column[keep] for name, column in self.covariates.items()}
+        return Flags._make([*(np.asarray(column)[keep] for column in self[:-1]), covariates])
 
 
 def site_index(fov: NDArray[np.integer], ccd_row: NDArray[np.integer]) -> NDArray[np.int8]:

@@ -7,15 +7,17 @@ import h5py
 import numpy as np
 
 from gaiastate.errors import InputError
+from gaiastate.models.covariates import OF_TRANSIT, Covariates
 from gaiastate.models.focal_plane.profile import Profile
 from gaiastate.spacecraft.magnitude_bins import BIN_EDGES, N_BINS
+from gaiastate.state.effects import Effects
 from gaiastate.state.fitted import State
 from gaiastate.state.intervals import Intervals
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # a fit without covariates is written as version 2
 X_STEP = 1 / 12  # stored draws of x are rounded to this, and clipped to ±127 steps
 
 _STEPS = {"mean": 1 / 16000, "x_mean": 1 / 256, "x_sd": 1 / 512, "x_lag": 1 / 16000}
@@ -36,7 +38,7 @@ _PACKED = {"zlib": True, "shuffle": True, "complevel": 2}
 
 
 def state_tree(state: State) -> "xr.DataTree":
-    """The groups `efficiency`, `outages` and `profile`, set to be written as small integers."""
+    """The groups `efficiency`, `outages`, `profile` and any `covariates`, set to be written compactly."""
     import xarray as xr
 
     t = state.cell_times
@@ -76,8 +78,35 @@ def state_tree(state: State) -> "xr.DataTree":
     profile.update({f"{_PROFILE[key][0]}_sd": (_PROFILE[key][1], sd) for key, sd in state.profile.sd.items()})
     tree = xr.DataTree.from_dict({"efficiency": efficiency, "outages": outages, "profile": profile})
     own = {"start": state.start, "end": state.end, "cell_days": state.cell_days, "n_draws": state.n_draws}
-    tree.attrs = dict(state.attrs) | own | {"format_version": FORMAT_VERSION}
+    tree.attrs = dict(state.attrs) | own | {"format_version": 2 if state.effects is None else FORMAT_VERSION}
+    if state.effects is not None:
+        tree["covariates"] = _effects_group(state.effects)
     return tree
+
+
+def _effects_group(effects: Effects) -> "xr.Dataset":
+    import xarray as xr
+
+    given = effects.covariates
+    blank = np.full(len(given.source_id), np.nan)
+    values = np.column_stack([given.by_star.get(name, blank) for name in given.names])
+    return xr.Dataset(
+        {
+            "effect": (("joint_draw", "covariate"), effects.effect),
+            "average_factor": (("joint_draw", "covariate"), effects.average),
+            "anchors": (("side", "covariate"), given.anchors),
+            "extent": (("side", "covariate"), given.extent),
+            "value": (("source_id", "covariate"), values),
+        },
+        coords={"covariate": list(given.names), "source_id": given.source_id},
+    )
+
+
+def _read_effects(group: h5py.Group) -> Effects:
+    names, values = tuple(group["covariate"].asstr()[...]), group["value"][...]
+    by_star = {name: values[:, k] for k, name in enumerate(names) if name not in OF_TRANSIT}
+    given = Covariates(names, group["source_id"][...], by_star, group["anchors"][...], group["extent"][...])
+    return Effects(given, group["effect"][...], group["average_factor"][...])
 
 
 def read_state(path: str | Path) -> State:
@@ -113,6 +142,7 @@ def read_state(path: str | Path) -> State:
                 profile=Profile(**factors, sd=sds),
                 curves=curves if "x" in group else None,
                 attrs=attrs,
+                effects=_read_effects(file["covariates"]) if "covariates" in file else None,
             )
     except (OSError, KeyError, TypeError) as error:
         raise InputError(f"{path}: damaged, or not a fit written by gaiastate ({error})") from error

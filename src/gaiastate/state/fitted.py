@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri
 from gaiastate.models.flags import N_ROWS, N_SITES, Flags
 from gaiastate.models.focal_plane.profile import INTERIOR, Profile
 from gaiastate.models.gaps.scopes import SCOPES
+from gaiastate.state.effects import Effects
 from gaiastate.state.intervals import Chains, Intervals
 
 type Floats = NDArray[np.float64]
@@ -40,6 +41,16 @@ class State:
     profile: Profile
     curves: Callable[[int], Singles] | None = None  # a bin's draws of x, (draw, cell), if they were stored
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    effects: Effects | None = None  # if the model has covariates
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """The covariates whose values flags should carry. Those of the transit itself are not among them."""
+        return () if self.effects is None else tuple(self.effects.covariates.by_star)
+
+    def with_fitted_covariates(self, flags: Flags) -> Flags:
+        """Flags of the fit's own run, with the values that their stars were fitted with."""
+        return flags if self.effects is None else self.effects.covariates.look_up(flags)
 
     @property
     def cell_times(self) -> Floats:
@@ -98,10 +109,18 @@ class State:
         on = self.observing(flags) if observing is None else observing
         if by_bin.max() >= 0:
             on = on * (1 - chains.off(flags.t, mag_bin, by_bin))
-        survival, spread = self.profile.moments(flags)
+        survival, spread = self.survival(flags)
         rows, table = self._side_by_side
         at = rows.take(self._cells(flags.t)) + mag_bin
         return list(_summary(np.array(quantiles, float), on, survival, spread, table, at))
+
+    def survival(self, flags: Flags) -> tuple[Floats, Floats]:
+        """The mean and standard deviation of the profile's factor times that of any covariates."""
+        mean, sd = self.profile.moments(flags)
+        if self.effects is None:
+            return mean, sd
+        factor, spread = self.effects.moments(flags)
+        return mean * factor, np.hypot(sd * factor, mean * spread)
 
     @cached_property
     def _side_by_side(self) -> tuple[NDArray[np.int32], Singles]:
@@ -112,23 +131,26 @@ class State:
         return ((np.cumsum(new) - 1) * mean.shape[1]).astype(np.int32), table.reshape(-1, 3)
 
     def mean_survival(self, cells: NDArray[np.intp]) -> Floats:
-        """(cell, bin): what the profile and the bursts leave, averaged over both fields and the cell."""
+        """(cell, bin): what the profile, bursts and covariates leave, averaged over fields, cell and star."""
         moments = self.cell_times[cells] + self.cell_days * (np.arange(10)[:, None] - 4.5) / 10
         share = self.profile.across_the_fields(moments.ravel())
+        if self.effects is not None:
+            share *= self.effects.average.prod(axis=1).mean()
         for chain, intervals in self.outages.items():
             if (mag_bin := SCOPES[chain].mag_bin) is not None:
                 share[:, mag_bin] *= 1 - intervals.probability(moments.ravel())
         return share.reshape(*moments.shape, share.shape[1]).mean(axis=0)
 
     def survival_draws(self, flags: Flags) -> Singles:
-        """Draws of the profile's factor, (draw, flag). A site and bin, or an edge, errs as one."""
+        """Draws of `survival`, (draw, flag). A site and bin, or an edge, errs as one."""
         survival, spread = (part.astype(np.float32) for part in self.profile.moments(flags))
         bins = len(self.flag_count)
         place = np.where(np.abs(flags.offset) < INTERIOR, flags.mag_bin, bins + (flags.offset > 0))
         draws = self._profile_errors.take(place * np.intp(N_SITES) + flags.site, axis=1)
         draws *= spread
         draws += survival
-        return draws.clip(0, 1, out=draws)
+        draws.clip(0, 1, out=draws)
+        return draws if self.effects is None else draws * self.effects.draws(flags)[: self.n_draws]
 
     @cached_property
     def _profile_errors(self) -> Singles:

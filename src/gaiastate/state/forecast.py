@@ -68,7 +68,7 @@ class Forecast:
     ) -> list[Floats]:
         """The probability of a detection, then its quantiles over the states that Gaia may have been in."""
         on = (self.observing(flags) if observing is None else observing) * self._outside_bursts[flags.mag_bin]
-        survival, spread = self._state.profile.moments(flags)
+        survival, spread = self._state.survival(flags)
         results = np.empty((1 + len(quantiles), len(flags.t)))
         results[0] = on * survival * self._mean_efficiency[flags.mag_bin]
         for mag_bin in np.unique(flags.mag_bin) if len(quantiles) else ():
