@@ -14,7 +14,7 @@ from scipy.special import ndtr
 import gaiastate
 from benchmarks.checks import check
 from gaiastate.fits.run_flags import read_flags
-from gaiastate.fits.sampler.curves.cells import Counts, filter_cells
+from gaiastate.fits.sampler.curves.filtering import Counts, filter_cells
 from gaiastate.fits.sampler.lanes import WIDTH
 from gaiastate.models.gaps.recursion import switching_rates, viterbi
 from gaiastate.models.options import CELL_DAYS

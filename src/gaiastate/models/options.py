@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from gaiastate.errors import InputError
 
 CELL_DAYS = 1 / 48  # the time cells of every fit's results
-SLOW_CELLS = 12  # beside bursts, x is constant for this many cells: one revolution
+SLOW_CELLS = 12  # with `long_cells`, x is constant for this many cells: one revolution
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,8 @@ class ModelOptions:
     drift: bool = False  # and on how fast stars drift across scan; needs `profile`
     row_dips: bool = False  # each CCD row has outages of its own
     short_gaps: bool = False  # two more chains of gaps, which last minutes; needs `continuous`
-    bursts: bool = False  # each bin has outages of its own, and x is left with the slow changes
+    long_cells: bool = False  # x is constant for a revolution, not for half an hour
+    bursts: bool = False  # each bin has outages of its own
     samples: bool = False  # light curves that were cleaned of rejected epochs lose more
     crowding: bool = False  # detection depends on how crowded the two fields are; needs `profile`
     dips: bool = False  # the efficiency has sudden dips that several bins share
@@ -28,12 +29,12 @@ class ModelOptions:
     @property
     def stride(self) -> int:
         """The number of cells over which x is constant."""
-        return SLOW_CELLS if self.bursts else 1
+        return SLOW_CELLS if self.long_cells else 1
 
     @property
     def exact(self) -> bool:
-        """Whether the sampler corrects the filter's error. On half-hour cells too few moves would pass."""
-        return self.bursts
+        """See `Problem.exact`."""
+        return self.long_cells
 
 
 OPTION_NAMES = tuple(field.name for field in fields(ModelOptions))

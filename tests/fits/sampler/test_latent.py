@@ -14,7 +14,7 @@ from gaiastate.state.intervals import Intervals
 from tests.synthetic import START, plain_flags
 
 
-def test_misses_are_charged_to_the_efficiency_at_its_share_of_their_chance():
+def test_misses_are_attributed_to_the_efficiency_at_its_share_of_their_chance():
     rng, survival, x = np.random.default_rng(0), np.array([1, 0.99, 0.7, 0.01]), 1.0
     flags = plain_flags(START + np.arange(8000) / 40_000, np.arange(8000) // 2 % 4, np.arange(8000) % 2)
     profile = flat_profile()._replace(site=np.tile(np.resize(survival, 19), (14, 1)))
@@ -23,7 +23,7 @@ def test_misses_are_charged_to_the_efficiency_at_its_share_of_their_chance():
     latent.set_curves(np.full((1, 20), x, dtype=np.float32))
     latent._flip(survey, GAPS, np.arange(400))
     for _ in range(2000):
-        latent.charge_misses(survey, rng)
+        latent.attribute_misses(survey, rng)
         counts.append(latent.misses[0, :4].copy())
     share = survival * ndtr(-x) / (1 - survival * ndtr(x))
     np.testing.assert_allclose(np.mean(counts, axis=0), 900 * share, atol=1, rtol=0)
@@ -37,8 +37,8 @@ def test_outages_cover_just_the_flags_that_are_off_and_span_a_thinned_gap():
     survey = arrange(flags, MODELS["full"], flat_profile())
     latent, off = Latent(survey), np.zeros((len(SCOPES), len(t)), dtype=bool)
     assert len(survey.missed) < (~flags.detected).sum() - 500
-    for layer, switch in survey.switches.items():
-        flag = survey.missed[switch.misses]
+    for layer, arranged in survey.by_layer.items():
+        flag = survey.missed[arranged.misses]
         chosen = np.flatnonzero(in_gap[flag] if layer == GAPS else rng.random(len(flag)) < 0.2)
         latent._flip(survey, layer, chosen)
         off[layer.first + layer.chain(flags)[flag[chosen]], flag[chosen]] = True

@@ -11,21 +11,20 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy.linalg import expm
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr
 
 from gaiastate.fits.sampler import warmup
 from gaiastate.fits.sampler.arrangement import arrange
 from gaiastate.fits.sampler.chain import Problem
-from gaiastate.fits.sampler.curves.lattice_moves import move_on_lattices
 from gaiastate.fits.sampler.densities import Densities
-from gaiastate.fits.sampler.gaps import rota
+from gaiastate.fits.sampler.gaps import schedule
 from gaiastate.fits.sampler.latent import Latent
 from gaiastate.fits.sampler.steps import sweep
 from gaiastate.models.focal_plane.profile import flat_profile
-from gaiastate.models.gaps.recursion import gap_log_likelihood, switching_rates
+from gaiastate.models.gaps.recursion import switching_rates
 from gaiastate.models.gaps.scopes import SHORT_GAPS
 from gaiastate.models.joint import joint_model
-from gaiastate.models.options import MODELS, ModelOptions
+from gaiastate.models.options import MODELS
 from tests.exact_posterior import ROOT
 from tests.synthetic import START, draw_full, plain_flags
 
@@ -54,7 +53,7 @@ def simulate(rng):
     flags, x, off = draw_full(rng, flags, natural, PROFILE.site[flags.site, 0])
     survey = arrange(flags, FULL, PROFILE)
     latent = Latent(survey)
-    for layer, part in survey.switches.items():
+    for layer, part in survey.by_layer.items():
         latent._flip(survey, layer, np.flatnonzero(off[layer.name][~flags.detected][part.misses]))
     latent.set_curves(np.pad(x, ((0, 0), (0, 1))).astype(np.float32))
     logged = (*TIME_SCALES, *(f"{name}_spread" for name in MEANS))
@@ -74,7 +73,7 @@ def functions(survey, latent, point):
         found |= {name: value, f"{name}²": (value - centre) ** 2}
     for layer, off in latent.off.items():
         events = np.count_nonzero(
-            off & ~np.append(False, off[:-1] & (np.diff(survey.switches[layer].runs.flag) == 1))
+            off & ~np.append(False, off[:-1] & (np.diff(survey.by_layer[layer].runs.flag) == 1))
         )
         q = point[f"{layer.family}q_log__"] - np.log(TIME_SCALES[f"{layer.family}q"])
         found |= {layer.name: np.sqrt(off.sum()), f"{layer.name} × q": q * np.sqrt(events)}
@@ -91,18 +90,20 @@ def functions(survey, latent, point):
 
 @pytest.fixture(scope="module")
 def setting():
-    """Compiled priors; a tuned chain with a bin alone, one apart and another on a lattice; and the draws."""
+    """Compiled priors; a tuned chain that leaves two bins out of the joint move; and the draws."""
     priors = {name: pm.LogNormal.dist(np.log(median), 0.6) for name, median in TIME_SCALES.items()}
     priors |= {f"{name}_mean": pm.Normal.dist(mean, 0.3) for name, mean in MEANS.items()}
     rng = np.random.default_rng(0)
-    with pytest.MonkeyPatch.context() as patch:  # as in a large survey: some runs are held, and take turns
+    with (
+        pytest.MonkeyPatch.context() as patch
+    ):  # as in a large survey: some runs are held, and redrawn in a cycle
         for name, value in (
             ("MOST_SCANNED", 30),
             ("MOST_SUMMED", 30),
             ("_MOST_ALWAYS", 40),
-            ("_PER_TURN", 40),
+            ("_PER_PHASE", 40),
         ):
-            patch.setattr(rota, name, value)
+            patch.setattr(schedule, name, value)
         draws = [simulate(rng) for _ in range(REPLICATES + 1)]
     survey, _, point = draws.pop()
     model = joint_model(survey, priors)
@@ -113,16 +114,8 @@ def setting():
         point, _ = step.step(point)
     chain, vector = step.methods[0].common.chain, problem.densities.vector(point)
     around = vector[None, problem.densities.rest]
-    chain.proposal = warmup._proposal(problem, vector, chain.proposal.surrogate, around, alone=[0, 2])
-    assert list(chain.proposal.alone) == [0, 2]
-    del chain.proposal.alone[0]
-    chain.proposal.apart, chain.lattices = [0], {}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(warmup, "_FEW_MISSES", 0)
-        warmup._try_lattices(problem, chain, vector)
-    chain.lattices, chain.tune = {b: chain.lattices[b] for b in (0, 1)}, 100
-    for _ in range(20):
-        point, _ = step.methods[0].step(point)
+    chain.proposal = warmup._proposal(problem, vector, chain.proposal.surrogate, around, separate=[0, 2])
+    assert chain.proposal.separate == [0, 2]
     return step, draws
 
 
@@ -134,8 +127,8 @@ def shifts(setting, which):
         common.problem = common.problem._replace(survey=survey)
         common.chain = replace(common.chain, latent=copy.deepcopy(latent), rng=np.random.default_rng(index))
         before.append(functions(survey, latent, point))
-        for turn in range(4):
-            common.chain.sweeps = 1000 + 4 * index + turn
+        for offset in range(4):
+            common.chain.sweeps = 1000 + 4 * index + offset
             point, _ = step.methods[which].step(point)
         after.append(functions(survey, common.chain.latent, point))
     old, new = (np.array([list(row.values()) for row in rows]) for rows in (before, after))
@@ -150,9 +143,7 @@ def shifts(setting, which):
 @pytest.mark.parametrize(
     ("which", "moving"),
     [
-        pytest.param(
-            0, [*(f"{name}_log__" for name in TIME_SCALES), "brief_gaps", "bursts", *MEANS, "z"], id="GapStep"
-        ),
+        pytest.param(0, [*(f"{name}_log__" for name in TIME_SCALES), "brief_gaps", "bursts"], id="GapStep"),
         pytest.param(
             1, [*MEANS, "level_mean", "log_sd_spread_log__", "z", "innovations²"], id="EfficiencyStep"
         ),
@@ -164,7 +155,7 @@ def test_a_step_leaves_the_joint_law_unchanged(setting, which, moving):
     assert not {name: found[name][1] for name in moving if found[name][1] < 0.1}
 
 
-def test_paths_on_the_filters_merged_cells_leave_the_joint_law_unchanged(setting, monkeypatch):
+def test_trajectories_on_the_filters_merged_cells_leave_the_joint_law_unchanged(setting, monkeypatch):
     monkeypatch.setattr(setting[0].methods[0].common.chain.proposal, "merged", 2)
     found = shifts(setting, 1)
     assert not {name: score for name, (score, _) in found.items() if abs(score) > 3.7}
@@ -172,52 +163,8 @@ def test_paths_on_the_filters_merged_cells_leave_the_joint_law_unchanged(setting
 
 
 def test_the_check_sees_the_filters_error_when_it_is_left_uncorrected(setting, monkeypatch):
-    monkeypatch.setattr(ModelOptions, "exact", False)
+    monkeypatch.setattr(Problem, "exact", False)
     assert max(abs(score) for score, _ in shifts(setting, 1).values()) > 3.7
-
-
-@pytest.mark.parametrize(("flags_a_cell", "stays"), [(4, True), (3000, False)])
-def test_a_lattice_is_given_up_where_the_curve_is_too_steep_for_it(setting, flags_a_cell, stays):
-    """The efficiency drops from 98% to 30% for one cell, under a prior that allows it small steps."""
-    common, rng = setting[0].methods[0].common, np.random.default_rng(0)
-    t = START + (np.arange(32 * flags_a_cell) + 0.5) / (4 * flags_a_cell)
-    x = np.where(np.arange(32) == 16, -0.5, 2.0)
-    survey = arrange(
-        plain_flags(t, 1, rng.random(len(t)) < ndtr(x).repeat(flags_a_cell)), FULL, flat_profile()
-    )
-    problem, lattice = common.problem._replace(survey=survey), copy.deepcopy(common.chain.lattices[1])
-    chain = replace(common.chain, latent=Latent(survey), lattices={1: lattice}, sweeps=1, rng=rng)
-    start = np.tile(np.where(stays, 2.0, x)[:, None], 20).astype(np.float32)
-    chain.latent.set_curves(start.copy())
-    vector = problem.densities.vector(problem.densities.start)
-    vector[lattice.at] = lattice.reference = np.array([1.9, -1.2, 0.5])
-    lattice.root = 1e-3 * np.eye(3)
-    lattice.slope, lattice.bend = np.zeros(3), np.zeros((3, 3))
-    move_on_lattices(problem, chain, vector, switching_rates(1e6, 0.02, True))
-    assert (1 in chain.lattices) == stays == (chain.latent.x != start).any()
-
-
-def test_a_long_run_in_one_bin_hops_between_a_burst_and_a_dip_at_the_right_odds():
-    """Three revolutions, the middle one all missed; the odds come from a grid over x."""
-    t, rng = START + (np.arange(90) + 0.5) / 120, np.random.default_rng(0)
-    flags = plain_flags(t, 0, (t < START + 0.25) | (t > START + 0.5))
-    survey, rates = arrange(flags, FULL, flat_profile()), switching_rates(2.0, 0.03, True)
-    processes, latent, share = np.tile([1.8, 0.0, -1.0], (19, 1)), Latent(survey), []
-    latent.set_curves(np.full((3, 20), 2.5, dtype=np.float32))
-    for _ in range(12_000):
-        latent.hop(survey, processes, rates, rng)
-        share.append(latent.x[1, 0] < 0)
-
-    grid, mean, keep = np.linspace(-5, 8, 261), 1.8 * np.sqrt(2), np.exp(-0.25 * np.e)
-    step = np.exp(-0.5 * (grid - mean - keep * (grid[:, None] - mean)) ** 2 / (1 - keep**2))
-    weight = np.exp(-0.5 * (grid - mean) ** 2) * (step @ ndtr(grid) ** 30) ** 2
-    weight *= [
-        np.exp(gap_log_likelihood(t, flags.detected, np.where(flags.detected, 1, p), rates))
-        for p in ndtr(grid)
-    ]
-    expected = weight[grid < 0].sum() / weight.sum()
-    assert 0.1 < expected < 0.9
-    assert np.mean(share) == pytest.approx(expected, abs=0.04)
 
 
 def test_three_misses_swap_between_a_gap_and_their_rows_outage_at_the_right_odds():
@@ -229,7 +176,7 @@ def test_three_misses_swap_between_a_gap_and_their_rows_outage_at_the_right_odds
     rates, latent = {name: switching_rates(*pair, True) for name, pair in scales.items()}, Latent(survey)
     latent._flip(survey, SHORT_GAPS, np.arange(3))
     for _ in range(4000):
-        latent.swap(survey, SHORT_GAPS, rates, rng)
+        latent.swap_outages(survey, SHORT_GAPS, rates, rng)
         share.append(latent.off[SHORT_GAPS].all())
     assert latent.silenced.tolist() == [1, 1, 1]
 

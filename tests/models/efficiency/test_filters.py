@@ -10,8 +10,8 @@ from numba import njit
 from scipy import special, stats
 
 from gaiastate.fits.sampler import lane_functions, lanes
-from gaiastate.fits.sampler.curves.cells import Counts, draw_paths, filter_cells, miss_chances
-from gaiastate.fits.sampler.curves.exact import refresh
+from gaiastate.fits.sampler.curves.filtering import Counts, draw_paths, filter_cells, miss_chances
+from gaiastate.fits.sampler.curves.metropolis import redraw_blocks
 from gaiastate.fits.sampler.curves.surrogate import fit_surrogate
 from gaiastate.models.efficiency.recursion import efficiency_log_likelihood, smooth_efficiency
 
@@ -88,12 +88,12 @@ def test_cell_filter_and_its_draws_are_near_the_grid_filter(rate, sd, error):
     np.testing.assert_allclose(miss_chances(first), special.ndtr(-first), rtol=2e-4, atol=1e-15)
 
 
-def test_refreshed_curves_equal_the_grid_filters_where_the_gaussian_does_not():
+def test_redrawn_curves_equal_the_grid_filters_where_the_gaussian_does_not():
     counts, parameters, (_, mean, variance) = cell_problem(40, 1.5, level=2.2, timescale=0.15)
     filtered, rng = filter_cells(counts, np.repeat(parameters, lanes.WIDTH, axis=0)), np.random.default_rng(0)
     x, exact = draw_paths(filtered, rng), []
     for sweep in range(1550):
-        refresh(counts, filtered, x, (12, 24, 48)[sweep % 3], rng)
+        redraw_blocks(counts, filtered, x, (12, 24, 48)[sweep % 3], rng)
         exact.append(x.copy())
 
     def errors(draws):

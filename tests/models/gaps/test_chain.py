@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from gaiastate.fits.sampler.arrangement import arrange
-from gaiastate.fits.sampler.gaps import rota, switch
-from gaiastate.fits.sampler.gaps.between import draw_gaps, union
+from gaiastate.fits.sampler.gaps import layers, schedule
+from gaiastate.fits.sampler.gaps.bridges import draw_gaps, union
 from gaiastate.fits.sampler.gaps.candidates import log_likelihoods
 from gaiastate.fits.sampler.gaps.known import flip_states, known_log_likelihood
 from gaiastate.fits.sampler.gaps.swaps import differing_runs, swapped_misses
@@ -54,12 +54,12 @@ def scan():
     return compile_scan()
 
 
-def traced(t, detected):
-    return switch.trace(t, detected, ~detected, np.zeros(len(t), dtype=np.int8), 1)
+def misses_of(t, detected):
+    return layers.find_misses(t, detected, ~detected, np.zeros(len(t), dtype=np.int8), 1)
 
 
 def arranged(t, detected, efficiency):
-    return switch.arrange_layer(GAPS, traced(t, detected), 1 - efficiency[~detected], (Q, R))
+    return layers.arrange_layer(GAPS, misses_of(t, detected), 1 - efficiency[~detected], (Q, R))
 
 
 def scanned(scan, t, detected, efficiency, rates, in_gap=None):
@@ -112,7 +112,7 @@ def test_any_short_chain_equals_every_path(scan, flags, q, r, continuous):
 @pytest.mark.parametrize(("n", "span"), [(11, 1.0), (300, 500.0), (5000, 20.0)])
 def test_scan_equals_recursion(scan, n, span, continuous, monkeypatch):
     for name in ("MOST_SCANNED", "LONGEST_SUMMED", "_FEW_MISSES"):
-        monkeypatch.setattr(rota, name, n)
+        monkeypatch.setattr(schedule, name, n)
     t, detected, efficiency = chain(n, n, span)
     detected[n // 2 : n // 2 + n // 10] = False
     rates = switching_rates(Q, R, continuous)
@@ -123,7 +123,7 @@ def test_scan_equals_recursion(scan, n, span, continuous, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_fixing_some_runs_sums_only_the_matching_paths(scan, seed, monkeypatch):
-    monkeypatch.setattr(rota, "MOST_SCANNED", 4)
+    monkeypatch.setattr(schedule, "MOST_SCANNED", 4)
     t, detected, efficiency = chain(seed)
     part, rates = arranged(t, detected, efficiency), switching_rates(Q, R, True)
     in_gap = draw_states(
@@ -141,7 +141,7 @@ def test_fixing_some_runs_sums_only_the_matching_paths(scan, seed, monkeypatch):
 def test_drawn_paths_have_the_right_joint_law(continuous):
     t, detected, efficiency = chain(2)
     runs, rates, rng = (
-        traced(t, detected).runs,
+        misses_of(t, detected).runs,
         switching_rates(Q, R, continuous),
         np.random.default_rng(0),
     )
@@ -152,43 +152,43 @@ def test_drawn_paths_have_the_right_joint_law(continuous):
     np.testing.assert_allclose(draws.T @ draws / 20000, paths.T * weight @ paths / weight.sum(), atol=0.013)
 
 
-def test_runs_that_take_turns_or_are_spot_checked_keep_their_law_and_the_summed_ones_never_wait(monkeypatch):
+def test_runs_in_the_cycle_or_the_random_scan_keep_their_law_and_the_summed_ones_never_wait(monkeypatch):
     for name, value in (
         ("_MOST_ALWAYS", 0),
-        ("_PER_TURN", 30),
+        ("_PER_PHASE", 30),
         ("MOST_SCANNED", 20),
-        ("_IN_TURNS", 300),
-        ("_SPOT_CHECKS", 30),
+        ("_MOST_CYCLED", 300),
+        ("_RANDOM_RUNS", 30),
     ):
-        monkeypatch.setattr(rota, name, value)
+        monkeypatch.setattr(schedule, name, value)
     t, detected, _ = chain(1, 1500, 150.0)
     survey = arrange(plain_flags(START + t, 0, detected), MODELS["hierarchical"])
     latent, part, rates, rng = (
         Latent(survey),
-        survey.switches[GAPS],
+        survey.by_layer[GAPS],
         switching_rates(Q, R, True),
         np.random.default_rng(0),
     )
-    assert len(part.summed.own) and set(part.summed.own) <= set(part.always.own) and len(part.turns) > 3
-    assert sum(len(turn.own) for turn in part.turns) <= 300
-    assert part.rarity > 5 and part.resting.sum() > 500
+    assert len(part.summed.own) and set(part.summed.own) <= set(part.always.own) and len(part.cycle) > 3
+    assert sum(len(batch.own) for batch in part.cycle) <= 300
+    assert part.one_in > 5 and part.at_random.sum() > 500
     total = np.zeros(len(survey.slot))
-    for turn in range(24000):
-        latent.draw_layer(survey, GAPS, turn, rates, rng)
+    for sweep in range(24000):
+        latent.draw_layer(survey, GAPS, sweep, rates, rng)
         total += latent.off[GAPS]
     efficiency = np.ones(len(t))
     efficiency[~detected] -= survey.typical_chance
     expected = smooth_gaps(t, detected, efficiency, rates)[~detected]
     np.testing.assert_allclose(total / 24000, expected, atol=0.035)
-    assert total[part.resting].sum() / 24000 == pytest.approx(expected[part.resting].sum(), rel=0.01)
+    assert total[part.at_random].sum() / 24000 == pytest.approx(expected[part.at_random].sum(), rel=0.01)
 
 
 def test_candidates_in_lanes_differ_as_the_recursion_on_each_row_does():
     t, detected, efficiency = chain(5, 3000, 60.0)
     flags, rng = plain_flags(t, 0, detected | (np.arange(3000) % 3 == 0)), np.random.default_rng(0)
     chance = 1 - efficiency[~flags.detected]
-    part = switch.arrange_layer(
-        ROWS, switch.trace(t, flags.detected, ~flags.detected, ROWS.chain(flags), 7), chance, (Q, R)
+    part = layers.arrange_layer(
+        ROWS, layers.find_misses(t, flags.detected, ~flags.detected, ROWS.chain(flags), 7), chance, (Q, R)
     )
     rates = np.array(switching_rates(*np.exp(rng.normal(size=(2, 20))) * [[5.0], [0.05]], True))
     found = log_likelihoods(part.summed.runs, chance[part.misses].astype("f4"), rates.astype("f4"))
@@ -200,7 +200,7 @@ def test_candidates_in_lanes_differ_as_the_recursion_on_each_row_does():
 
 def test_two_chains_exchange_a_gap_at_the_odds_of_their_paths():
     t, detected = np.array([0, 0.02, 0.05, 0.09]), np.array([True, False, False, True])
-    runs, rng, scales = traced(t, detected).runs, np.random.default_rng(0), ((Q, R), (0.3, 0.02))
+    runs, rng, scales = misses_of(t, detected).runs, np.random.default_rng(0), ((Q, R), (0.3, 0.02))
     rates, states, first = (
         tuple(switching_rates(*pair, True) for pair in scales),
         np.array([[True] * 2, [False] * 2]),
@@ -227,7 +227,7 @@ def test_a_union_joins_what_overlaps():
 def test_gaps_between_flags_match_the_smoother_with_blank_flags():
     t, detected, efficiency = chain(3, span=4.0)
     runs, rates, rng = (
-        traced(t, detected).runs,
+        misses_of(t, detected).runs,
         switching_rates(Q, R, True),
         np.random.default_rng(0),
     )

@@ -1,6 +1,6 @@
 """Flags arranged once for the posterior: counts in time cells, and runs of misses."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
@@ -9,15 +9,12 @@ from numpy.typing import NDArray
 
 from gaiastate.fits.held.dips import fit_dips
 from gaiastate.fits.held.profile import fit_profile
-from gaiastate.fits.sampler.curves.hops import SHORTEST
-from gaiastate.fits.sampler.curves.lattice import BinMisses
-from gaiastate.fits.sampler.gaps.plain import plainly_off, telling_misses
+from gaiastate.fits.sampler.gaps.layers import ArrangedLayer, LayerMisses, arrange_layer, find_misses
+from gaiastate.fits.sampler.gaps.long_runs import certainly_off, thinned_misses
 from gaiastate.fits.sampler.gaps.swaps import shared_stretches
-from gaiastate.fits.sampler.gaps.switch import Switch, Traced, arrange_layer, trace
 from gaiastate.fits.sampler.lanes import WIDTH
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import Profile
-from gaiastate.models.gaps.runs import surprise
 from gaiastate.models.gaps.scopes import (
     BURSTS,
     CLEANED,
@@ -35,7 +32,6 @@ from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 type Singles = NDArray[np.float32]
 
-_SURPRISING = 7.0  # minus the log of a run's probability
 _IMAGINED = 200  # flags that draw the first guess at a cell's efficiency towards its bin's
 
 
@@ -48,9 +44,8 @@ class Arrangement(Survey):
     typical_miss: Singles  # (cell, WIDTH) a first guess at Φ(-x)
     missed: NDArray[np.int32]  # (miss,) its index among the flags; not all misses need be here
     slot: NDArray[np.int32]  # (miss,) its index in the flattened (cell, WIDTH)
-    survival: Singles  # (miss,) see `held_factors`
-    switches: dict[Layer, Switch]
-    _bin_misses: dict[int, BinMisses] = field(default_factory=dict, init=False)
+    survival: Singles  # (miss,) c · d, its chance of a detection at an efficiency of 1; see `held_factors`
+    by_layer: dict[Layer, ArrangedLayer]
 
     @cached_property
     def typical_chance(self) -> Singles:
@@ -58,41 +53,13 @@ class Arrangement(Survey):
         return _chance(self.typical_miss, self.slot, self.survival)
 
     @cached_property
-    def long_runs(self) -> tuple[NDArray[np.intp], NDArray[np.int32]]:
-        """The bursts' runs that are surprising, and long enough to move x; and their bins."""
-        runs, misses = self.switches[BURSTS].runs, self.switches[BURSTS].misses
-        lengths, slot = np.diff(runs.bounds), self.slot[misses[runs.bounds[:-1]]]
-        surprising = surprise(self.typical_chance[misses], runs.bounds) > _SURPRISING
-        matters = lengths**2 > np.bincount(self.slot, self.survival)[slot]
-        chosen = np.flatnonzero((lengths >= SHORTEST) & surprising & matters)
-        return chosen, slot[chosen] % WIDTH
-
-    @cached_property
     def stretches(self) -> dict[Layer, NDArray[np.intp]]:
         """For the rows' and the bursts' layers, the misses that they might swap with a gap."""
         return {
-            layer: shared_stretches(self.switches[GAPS], self.switches[layer], self.typical_chance)
+            layer: shared_stretches(self.by_layer[GAPS], self.by_layer[layer], self.typical_chance)
             for layer in (ROWS, BURSTS)
-            if layer in self.switches
+            if layer in self.by_layer
         }
-
-    def bin_misses(self, mag_bin: int) -> BinMisses:
-        """A bin's misses, as a lattice needs them; arranged at first use."""
-        if mag_bin not in self._bin_misses:
-            switch = self.switches[BURSTS]
-            runs = switch.runs
-            own = np.arange(*np.searchsorted(runs.flag, switch.starts[mag_bin : mag_bin + 2]), dtype=np.int32)
-            index, first = switch.misses[own], np.diff(runs.flag[own], prepend=-2) > 1
-            self._bin_misses[mag_bin] = BinMisses(
-                own,
-                index,
-                self.slot[index] // WIDTH,
-                self.survival[index],
-                np.where(first, runs.before[own], -1.0),
-                runs.after[own],
-                np.isin(own, switch.always.own),
-            )
-        return self._bin_misses[mag_bin]
 
     def without_flags(self) -> "Arrangement":
         """All that a sweep needs, in a fraction of the memory."""
@@ -112,23 +79,23 @@ def arrange(
     flags = flags._replace(star=np.broadcast_to(np.int64(0), len(flags.t)))  # large, and no model reads it
     profile = fit_profile(flags, options) if profile is None else profile
     dips = fit_dips(flags, options, profile) if options.dips else None
-    is_missed = telling_misses(flags) if thin and options.continuous else ~flags.detected
+    is_missed = thinned_misses(flags) if thin and options.continuous else ~flags.detected
     missed = np.flatnonzero(is_missed)
     slot = cell_of(flags.t, flags.t[0], options.stride) * WIDTH + flags.mag_bin
     hits = np.bincount(slot[flags.detected], minlength=(slot[-1] // WIDTH + 1) * WIDTH).reshape(-1, WIDTH)
     slot, survival = slot[missed], held_factors(flags.select(missed), profile, dips).astype(np.float32)
-    plain = plainly_off(flags)[missed]
-    typical_miss = _rough_miss(hits, slot[~plain], survival[~plain])
+    certain = certainly_off(flags)[missed]
+    typical_miss = _rough_miss(hits, slot[~certain], survival[~certain])
     chance = _chance(typical_miss, slot, survival)
 
-    def switches(layers: list[Layer]) -> list[Switch]:
-        traced = trace(flags.t, flags.detected, is_missed, layers[0].chain(flags), layers[0].size)
-        return [switch(layer, traced) for layer in layers]
+    def arrange_alike(layers: list[Layer]) -> list[ArrangedLayer]:
+        found = find_misses(flags.t, flags.detected, is_missed, layers[0].chain(flags), layers[0].size)
+        return [arrange_one(layer, found) for layer in layers]
 
-    def switch(layer: Layer, traced: Traced) -> Switch:
+    def arrange_one(layer: Layer, found: LayerMisses) -> ArrangedLayer:
         q, r = time_scale_priors(layer.family, options)
-        guess = chance if layer in (GAPS, CLEANED) else np.maximum(chance, plain)
-        return arrange_layer(layer, traced, guess, (q.median, r.median))
+        guess = chance if layer in (GAPS, CLEANED) else np.maximum(chance, certain)
+        return arrange_layer(layer, found, guess, (q.median, r.median))
 
     layers = active_layers(options, flags)
     alike = (list(group) for _, group in groupby(layers, lambda layer: layer.first))
@@ -145,7 +112,7 @@ def arrange(
         missed=missed.astype(np.int32),
         slot=slot,
         survival=survival,
-        switches={part.layer: part for group in map_threads(switches, alike) for part in group},
+        by_layer={part.layer: part for group in map_threads(arrange_alike, alike) for part in group},
     )
 
 

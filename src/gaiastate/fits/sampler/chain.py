@@ -15,7 +15,7 @@ from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 type Floats = NDArray[np.float64]
 
-NO_PULL = np.zeros((N_BINS, 3))
+NO_GRADIENT = np.zeros((N_BINS, 3))  # for `Densities.efficiency`, to get the prior alone
 
 
 class Problem(NamedTuple):
@@ -23,6 +23,11 @@ class Problem(NamedTuple):
 
     survey: Arrangement
     densities: Densities
+
+    @property
+    def exact(self) -> bool:
+        """Whether the filter's error is corrected. On half-hour cells, too few moves would be accepted."""
+        return self.survey.options.long_cells
 
     def rates(self, vector: Floats) -> dict[str, Rates]:
         """The rates of each family."""
@@ -35,61 +40,46 @@ class Problem(NamedTuple):
 
     def processes(self, vector: Floats) -> Floats:
         """Level, log ε and log l of each bin."""
-        return self.densities.efficiency(vector, NO_PULL)[2]
+        return self.densities.efficiency(vector, NO_GRADIENT)[2]
 
 
-class Trial(NamedTuple):
-    """What the filter said of one proposal of the efficiency's hyperparameters, less the sweep's tilt."""
+class DesignPoint(NamedTuple):
+    """The filter's log-likelihood at one point, less its sweep's `Correction`; data for the surrogate."""
 
-    position: Floats
-    processes: Floats
-    value: Floats
-    gradient: Floats
+    position: Floats  # the efficiency's hyperparameters
+    processes: Floats  # (bin, 3)
+    value: Floats  # (bin,)
+    gradient: Floats  # (bin, 3)
 
 
-class Alone(NamedTuple):
-    """A bin whose hyperparameters move on their own."""
+class BinBlock(NamedTuple):
+    """The hyperparameters that set one bin's process and no other's."""
 
-    entries: NDArray[np.intp]  # in the block
-    rows: Floats  # theirs, of the block's covariance
-    root: Floats  # of their own covariance
+    entries: NDArray[np.intp]  # their places among the efficiency's hyperparameters
+    rows: Floats  # their rows of the covariance of all those
+    root: Floats  # the Cholesky factor of their own covariance
 
     @classmethod
-    def of(cls, entries: NDArray[np.intp], covariance: Floats) -> "Alone":
-        """From the covariance of the whole block."""
+    def of(cls, entries: NDArray[np.intp], covariance: Floats) -> "BinBlock":
+        """From the covariance of all the efficiency's hyperparameters."""
         return cls(entries, covariance[entries], np.linalg.cholesky(covariance[np.ix_(entries, entries)]))
 
 
 @dataclass
-class Lattice:
-    """How a bin's hyperparameters are proposed when its curve is summed out on a lattice."""
-
-    at: NDArray[np.intp]  # their entries in the vector
-    reference: Floats  # their values in the posterior's bulk
-    root: Floats  # symmetric, of their covariance given all others
-    slope: Floats  # the log-likelihood's gradient is about slope - bend @ values
-    bend: Floats
-    prior_bend: Floats
-    turn: float = 1.2
-    lessons: list[tuple[Floats, Floats]] = field(default_factory=list)  # each a slope and a bend
-
-
-@dataclass
 class Proposal:
-    """How the efficiency's hyperparameters are proposed."""
+    """How the efficiency's hyperparameters are proposed. The warm-up sets all of it."""
 
     surrogate: Surrogate
     reference: Floats  # a vector in the posterior's bulk
-    joint: NDArray[np.intp]  # the entries of the block that move together
+    bins: dict[int, BinBlock]  # all bins that can take Crank-Nicolson steps
+    separate: list[int]  # those of them that are left out of the joint move
+    joint: NDArray[np.intp]  # the entries of the joint move
     root: Floats  # of their inverse mass matrix
-    alone: dict[int, Alone]  # by bin
-    whole_root: Floats  # of the whole block's inverse mass matrix
-    each: dict[int, Alone] = field(default_factory=dict)  # all bins that could move alone
-    whole_time: float = 0.0  # of a path of the whole block, if one is worth its cost
+    whole_root: Floats  # the same for all entries
+    whole_time: float = 0.0  # of a trajectory of all entries, if one is worth its cost
     step_size: float = 0.25
-    merged: int = 0  # if not 0, the joint paths follow the filter, on so many cells merged into one
-    apart: list[int] = field(default_factory=list)  # the bins whose hyperparameters move only on lattices
-    bias: Floats = field(default_factory=NO_PULL.copy)  # the slope of the exact likelihood less the filter's
+    merged: int = 0  # if not 0, trajectories follow the filter, with so many cells merged into one
+    error_slope: Floats = field(default_factory=NO_GRADIENT.copy)  # of the exact likelihood less the filter's
 
 
 @dataclass
@@ -101,21 +91,13 @@ class Chain:
     tune: int
     sweeps: int = 0
     spreads: dict[str, Floats] = field(default_factory=dict)  # by family, the covariance of its candidates
-    turns: Floats = field(default_factory=lambda: np.ones(N_BINS))  # of each bin that moves alone
+    angles: Floats = field(default_factory=lambda: np.ones(N_BINS))  # of each bin's Crank-Nicolson step
     proposal: Proposal | None = None
-    lattices: dict[int, Lattice] = field(default_factory=dict)  # by bin
-    # The squared jumps of each hyperparameter since the last refit, in either block.
-    jumps: Floats = field(default_factory=lambda: np.zeros((2, 0)))
-    trials: list[Trial] = field(default_factory=list)
-    # For each trial and bin: the move, and the filter's and the surrogate's error over it.
+    design: list[DesignPoint] = field(default_factory=list)  # the proposals of the warm-up so far
+    # For each of those and each bin: the move, and the filter's and the surrogate's error over it.
     errors: list[tuple[Floats, Floats, Floats]] = field(default_factory=list)
 
     @property
     def tuning(self) -> bool:
         """Whether it still adapts."""
         return self.sweeps < self.tune
-
-    def count_jump(self, block: int, old: Floats, new: Floats) -> None:
-        """While lattices are on trial, note how far a block moved."""
-        if self.tuning and self.lattices:
-            self.jumps[block] += (new - old) ** 2

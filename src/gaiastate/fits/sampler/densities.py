@@ -109,9 +109,11 @@ class Densities:
             for group in (set(of_scales), rest)
         ]
         vector, (first, second, processes, scales) = self.on_vector([*totals, processes, pt.stack(scales)])
-        pull, second = pt.dmatrix(), rewrite_pregrad(second)
+        weights, second = pt.dmatrix(), rewrite_pregrad(second)
         try:
-            gradient = pytensor.grad(second + (pull * processes).sum(), vector, disconnected_inputs="ignore")
+            gradient = pytensor.grad(
+                second + (weights * processes).sum(), vector, disconnected_inputs="ignore"
+            )
         except (NullTypeGradError, NotImplementedError) as error:
             raise InputError(
                 f"the priors and potentials of the efficiency need gradients: {error}"
@@ -120,7 +122,7 @@ class Densities:
         vectors = pt.dmatrix()
         batched = vectorize_graph([rewrite_pregrad(first), scales], {vector: vectors})
         self._scales = pm.compile([vectors], batched, **options)
-        self._rest = pm.compile([vector, pull], [second, gradient, processes], **options)
+        self._rest = pm.compile([vector, weights], [second, gradient, processes], **options)
         self._scan = compile_scan()
 
     def vector(self, point: Mapping[str, Any]) -> Floats:
@@ -145,10 +147,13 @@ class Densities:
             values, scales = self._scales(vectors)
         return values, scales.reshape(len(scales), -1, 2)
 
-    def efficiency(self, vector: Floats, pull: Floats) -> tuple[float, Floats, Floats]:
-        """The log-density of the rest; the gradient of it plus sum(pull × processes); and the processes."""
+    def efficiency(self, vector: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
+        """The log-density of the `rest`; the gradient of it plus sum(weights × processes); and the processes.
+
+        With a likelihood's gradient by the processes as `weights`, that is the gradient of the posterior.
+        """
         with _calling:
-            value, gradient, processes = self._rest(vector, pull)
+            value, gradient, processes = self._rest(vector, weights)
         return float(value), gradient, np.ascontiguousarray(processes)
 
     def scan(self, rates: Floats, *tables: Floats) -> Floats:
@@ -160,7 +165,7 @@ class Densities:
 def _hidden_variables(model: pm.Model, survey: Arrangement) -> list[Any]:
     if isinstance(model["detected"].owner.op, Detections):
         return []
-    hidden = [model[name] for name in ("x", *(layer.name for layer in survey.switches if layer != GAPS))]
+    hidden = [model[name] for name in ("x", *(layer.name for layer in survey.by_layer if layer != GAPS))]
     if not set(hidden) <= set(model.free_RVs):
         raise InputError("the blocked sampler cannot hold x or a chain fixed; pass step=pm.NUTS()")
     return hidden

@@ -96,5 +96,5 @@ def binomial_probit_slopes(x: Lanes, hits: Lanes, misses: Lanes) -> tuple[Lanes,
     gentle = steep * small / (1.0 - small)  # φ / Φ(|x|)
     common, rare = simd.where_less(x, 0.0, misses, hits), simd.where_less(x, 0.0, hits, misses)
     outwards = common * gentle - rare * simd.maximum(steep, size)
-    bend = common * gentle * (gentle + size) + rare * steep * (steep - simd.minimum(size, _REACH))
-    return simd.where_less(x, 0.0, 0.0 - outwards, outwards), bend
+    curvature = common * gentle * (gentle + size) + rare * steep * (steep - simd.minimum(size, _REACH))
+    return simd.where_less(x, 0.0, 0.0 - outwards, outwards), curvature

@@ -152,12 +152,10 @@ _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
 
-def _row_pointers(
-    context: Any, builder: Any, signature: Any, values: Sequence[Any], stride: int = WIDTH
-) -> list[Any]:
+def _row_pointers(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> list[Any]:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     row = context.cast(builder, values[1], signature.args[1], types.intp)
-    start = builder.gep(data, [builder.mul(row, row.type(stride))])
+    start = builder.gep(data, [builder.mul(row, row.type(WIDTH))])
     return [
         builder.bitcast(builder.gep(start, [_INT(sum(_PARTS[:part]))]), vector.as_pointer())
         for part, vector in enumerate(_VECTORS)
@@ -168,17 +166,15 @@ def _holds_rows(array: Any) -> bool:
     return array.dtype == types.float32 and array.layout == "C"
 
 
-def _loader(stride: int) -> Any:
+@intrinsic
+def load(_: Any, array: Any, row: Any) -> Any:
+    """One row of a contiguous float32 array whose last axis has `WIDTH` entries. Bounds are unchecked."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        pointers = _row_pointers(context, builder, signature, values, stride)
+        pointers = _row_pointers(context, builder, signature, values)
         return _join(builder, [builder.load(pointer, align=4) for pointer in pointers])
 
-    return intrinsic(lambda _, array, row: (_LANES(array, row), generate) if _holds_rows(array) else None)
-
-
-# Bounds are unchecked.
-load = _loader(WIDTH)  # (array, i): row i of a contiguous float32 array whose last axis has `WIDTH` entries
-load_from = _loader(1)  # (array, i): its `WIDTH` entries from flat index i on
+    return (_LANES(array, row), generate) if _holds_rows(array) else None
 
 
 @intrinsic
@@ -205,26 +201,3 @@ def any_positive(_: Any, lanes: Any) -> Any:
         return reduce(builder.or_, [builder.icmp_unsigned("!=", mask, mask.type(0)) for mask in masks])
 
     return types.boolean(lanes), generate
-
-
-def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
-    """A function of lanes that combines their halves, until one number is left."""
-
-    def half(builder: Any, x: Any, which: int) -> Any:
-        size = x.type.count // 2
-        indices = ir.Constant(ir.VectorType(_INT, size), list(range(which * size, (which + 1) * size)))
-        return builder.shuffle_vector(x, x, indices)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        x, *shorter = _split(context, builder, values[0], _LANES)
-        while x.type.count > 1:
-            x = combine(builder, half(builder, x, 0), half(builder, x, 1))
-            if shorter and shorter[0].type == x.type:
-                x = combine(builder, x, shorter.pop(0))
-        return builder.extract_element(x, _INT(0))
-
-    return intrinsic(lambda _, lanes: (types.float32(lanes), generate))
-
-
-total = _reduction(lambda builder, a, b: builder.fadd(a, b))
-largest = _reduction(lambda builder, a, b: _choose(builder, b, a, a, b))

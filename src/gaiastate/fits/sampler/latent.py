@@ -1,6 +1,5 @@
 """One Markov chain's hidden state: which chains are off at each miss, and the efficiency curves."""
 
-from collections.abc import Iterable
 from functools import reduce
 
 import numpy as np
@@ -8,24 +7,21 @@ from numba import njit
 from numpy.typing import NDArray
 
 from gaiastate.fits.sampler.arrangement import Arrangement
-from gaiastate.fits.sampler.curves.cells import Counts, miss_chances
-from gaiastate.fits.sampler.curves.hops import Bursts, hop
+from gaiastate.fits.sampler.curves.filtering import Counts, miss_chances
 from gaiastate.fits.sampler.gaps.known import flip_states
+from gaiastate.fits.sampler.gaps.layers import Batch
 from gaiastate.fits.sampler.gaps.swaps import differing_runs, swapped_misses
-from gaiastate.fits.sampler.gaps.switch import Batch
-from gaiastate.fits.sampler.lanes import WIDTH
 from gaiastate.fits.sampler.outages import LayerPath
 from gaiastate.fits.split_mix import split_mix
 from gaiastate.models.gaps.recursion import Rates
 from gaiastate.models.gaps.runs import FAR, draw_states
-from gaiastate.models.gaps.scopes import BURSTS, GAPS, LONGER, Layer
+from gaiastate.models.gaps.scopes import GAPS, LONGER, Layer
 from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
 type Bools = NDArray[np.bool_]
 
-_MOST_HOPS = 1500  # runs offered one in a sweep, on average
 _BLOCK = 1024  # misses
 
 
@@ -36,8 +32,8 @@ class Latent:
     """
 
     def __init__(self, survey: Arrangement) -> None:
-        self.off = {layer: np.zeros(len(s.misses), dtype=bool) for layer, s in survey.switches.items()}
-        self.weights = {layer: switch.weights.copy() for layer, switch in survey.switches.items()}
+        self.off = {layer: np.zeros(len(s.misses), dtype=bool) for layer, s in survey.by_layer.items()}
+        self.weights = {layer: arranged.weights.copy() for layer, arranged in survey.by_layer.items()}
         self.silenced = np.zeros(len(survey.slot), dtype=np.int8)  # by how many chains, for each miss
         self.misses = np.zeros_like(survey.hits)  # those that the efficiency must explain
         self.x = np.empty((0, 0), dtype=np.float32)  # (cell, WIDTH)
@@ -58,28 +54,23 @@ class Latent:
         self, survey: Arrangement, layer: Layer, sweep: int | None, rates: Rates, rng: np.random.Generator
     ) -> None:
         """Redraw the runs that are due in a sweep, or for None all runs, given all else."""
-        for batch in survey.switches[layer].due(sweep, self.off[layer], rng):
-            self._draw_batch(survey, layer, batch, rates, rng)
+        for batch in survey.by_layer[layer].due(sweep, self.off[layer], rng):
+            drawn = draw_states(batch.runs, self.chances(survey, layer, batch), rates, rng, batch.odds_factor)
+            self._flip(survey, layer, batch.own[drawn != self.off[layer].take(batch.own)].astype(np.intp))
 
-    def _draw_batch(
-        self, survey: Arrangement, layer: Layer, batch: Batch, rates: Rates, rng: np.random.Generator
-    ) -> None:
-        drawn = draw_states(batch.runs, self.chances(survey, layer, batch), rates, rng, batch.favour)
-        self._flip(survey, layer, batch.own[drawn != self.off[layer].take(batch.own)].astype(np.intp))
-
-    def exchange_gaps(
+    def swap_gaps(
         self, survey: Arrangement, layer: Layer, rates: dict[str, Rates], rng: np.random.Generator
     ) -> None:
-        """Let a layer's gaps change places with those of the next longer kind."""
+        """Offer to swap a layer's gaps with those of the next longer kind."""
         stretches = differing_runs(
-            survey.switches[layer].runs.bounds, (self.off[layer], self.off[LONGER[layer]])
+            survey.by_layer[layer].runs.bounds, (self.off[layer], self.off[LONGER[layer]])
         )
         self._swap(survey, (layer, LONGER[layer]), stretches, rates, rng)
 
-    def swap(
+    def swap_outages(
         self, survey: Arrangement, gaps: Layer, rates: dict[str, Rates], rng: np.random.Generator
     ) -> None:
-        """Let one kind of gap change places with the outages of a row or bin."""
+        """Offer to swap one kind of gap with the outages of a row or bin."""
         for other, stretches in survey.stretches.items():
             self._swap(survey, (gaps, other), stretches, rates, rng)
 
@@ -92,60 +83,28 @@ class Latent:
         rng: np.random.Generator,
     ) -> None:
         parts = zip(
-            *((survey.switches[each].runs, self.off[each], rates[each.family]) for each in layers),
+            *((survey.by_layer[each].runs, self.off[each], rates[each.family]) for each in layers),
             strict=True,
         )
         changed = swapped_misses(stretches, *parts, rng.standard_exponential(len(stretches)))
         for layer, misses in zip(layers, changed, strict=True):
             self._flip(survey, layer, misses.copy())
 
-    def hop(
-        self,
-        survey: Arrangement,
-        processes: Floats,
-        rates: Rates,
-        rng: np.random.Generator,
-        but: Iterable[int] = (),
-    ) -> None:
-        """Let bursts and dips in x change places, in all bins `but` some."""
-        switch, wanted = survey.switches[BURSTS], np.ones(WIDTH, dtype=bool)
-        wanted[list(but)] = False
-        runs, bins = survey.long_runs
-        tried = runs[wanted[bins]]
-        if not len(tried):
-            return
-        if len(tried) > _MOST_HOPS:
-            tried = tried[rng.random(len(tried)) * len(tried) < _MOST_HOPS]
-        level, sd, keep = (
-            processes[:, 0],
-            np.exp(processes[:, 1]),
-            np.exp(-survey.cell_days / np.exp(processes[:, 2])),
-        )
-        ou = np.column_stack([level * np.sqrt(1 + sd**2), keep, sd**2 * (1 - keep**2)])
-        bursts = Bursts(
-            switch.runs,
-            switch.misses,
-            self.off[BURSTS],
-            survey.slot,
-            survey.survival,
-            self.silenced,
-            self.miss,
-        )
-        moved = tried[hop(bursts, tried, rates, survey.hits, self.x, ou, rng)]
-        if len(moved):
-            self._draw_batch(survey, BURSTS, switch.whole_runs(moved), rates, rng)
-
     def _flip(self, survey: Arrangement, layer: Layer, changed: NDArray[np.intp]) -> None:
         if not len(changed):
             return
-        switch, off = survey.switches[layer], self.off[layer]
-        flip_states(switch.runs, switch.is_summed, self.weights[layer], off, changed)
-        self.silenced[switch.misses[changed]] += np.where(off[changed], 1, -1).astype(np.int8)
+        arranged, off = survey.by_layer[layer], self.off[layer]
+        flip_states(arranged.runs, arranged.is_summed, self.weights[layer], off, changed)
+        self.silenced[arranged.misses[changed]] += np.where(off[changed], 1, -1).astype(np.int8)
 
-    def charge_misses(self, survey: Arrangement, rng: np.random.Generator) -> None:
-        """Draw, for each miss that no chain silences, whether a held factor or the efficiency lost it."""
+    def attribute_misses(self, survey: Arrangement, rng: np.random.Generator) -> None:
+        """Draw the cause of each miss that no chain silences, and count those of the efficiency.
+
+        This is data augmentation. A miss with the held factor c is the efficiency's with probability
+        c Φ(-x) / (1 - c Φ(x)). Given the causes, each cell's likelihood of x is binomial.
+        """
         self.misses[:], seed = 0, rng.integers(2**64, dtype=np.uint64)
-        _charge(survey.slot, survey.survival, self.miss, self.silenced, seed, self.misses)
+        _attribute(survey.slot, survey.survival, self.miss, self.silenced, seed, self.misses)
 
     def set_curves(self, x: Singles) -> None:
         """Take new curves."""
@@ -155,7 +114,7 @@ class Latent:
     def gap_days(self, survey: Arrangement) -> float:
         """The time in gaps, if each ends halfway between two flags."""
         off = reduce(np.logical_or, (off for layer, off in self.off.items() if layer.first == GAPS.first))
-        runs, inside = survey.switches[GAPS].runs, np.flatnonzero(off)
+        runs, inside = survey.by_layer[GAPS].runs, np.flatnonzero(off)
         return sum(float(dt.sum(where=dt < FAR)) for dt in (runs.before[inside], runs.after[inside])) / 2
 
     def paths(
@@ -163,8 +122,8 @@ class Latent:
     ) -> dict[Layer, LayerPath]:
         """The present state of each layer, to be kept."""
         return {
-            layer: LayerPath(switch.runs.edges(self.off[layer]), rates[layer.family])
-            for layer, switch in survey.switches.items()
+            layer: LayerPath(arranged.runs.edges(self.off[layer]), rates[layer.family])
+            for layer, arranged in survey.by_layer.items()
             if layer.first == GAPS.first or not gaps_only
         }
 
@@ -201,7 +160,7 @@ def _mean_and_sd(miss: Singles) -> Floats:
 
 
 @njit(cache=True, nogil=True)
-def _charge(
+def _attribute(
     slot: NDArray[np.int32],
     survival: Singles,
     miss: Singles,
@@ -210,14 +169,14 @@ def _charge(
     misses: Singles,
 ) -> None:
     """A large survey spends much of its time here, so there is no branch, and the generator is inlined."""
-    table, counts, charged = miss.reshape(-1), misses.reshape(-1), np.empty(_BLOCK, dtype=np.float32)
+    table, counts, drawn = miss.reshape(-1), misses.reshape(-1), np.empty(_BLOCK, dtype=np.float32)
     for start in range(0, len(slot), _BLOCK):
         slots, kept, off = slot[start : start + _BLOCK], survival[start:], silenced[start:]
         for i in range(len(slots)):
-            charged[i] = table[np.uint32(slots[i])]
+            drawn[i] = table[np.uint32(slots[i])]
         for i in range(len(slots)):  # with no indirection, so that it is vectorised
             bits, lost = split_mix(seed, np.uint64(start + i)) >> np.uint64(40), np.float32(1) - kept[i]
             uniform = np.float32(np.int32(bits)) * np.float32(2.0**-24)
-            charged[i] = (off[i] == 0) & (uniform * (lost + kept[i] * charged[i]) >= lost)
+            drawn[i] = (off[i] == 0) & (uniform * (lost + kept[i] * drawn[i]) >= lost)
         for i in range(len(slots)):
-            counts[np.uint32(slots[i])] += charged[i]
+            counts[np.uint32(slots[i])] += drawn[i]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gaiastate.fits.sampler.arrangement import Arrangement
-from gaiastate.fits.sampler.gaps.between import draw_gaps, union
+from gaiastate.fits.sampler.gaps.bridges import draw_gaps, union
 from gaiastate.models.gaps.recursion import Rates
 from gaiastate.models.gaps.scopes import Layer
 
@@ -28,10 +28,10 @@ def draw_outages(
     flags, found = survey.flags, dict[int, list[Floats]]()
     kept = flags.detected.copy()
     kept[survey.missed] = True
-    for layer, switch in survey.switches.items():
+    for layer, arranged in survey.by_layer.items():
         chain, paths = layer.chain(flags), [draw[layer] for draw in draws if layer in draw]
-        for k in np.flatnonzero(np.diff(switch.starts) > 1).tolist():
-            t, (first, end), scope = flags.t[kept & (chain == k)], switch.starts[k : k + 2], layer.first + k
+        for k in np.flatnonzero(np.diff(arranged.starts) > 1).tolist():
+            t, (first, end), scope = flags.t[kept & (chain == k)], arranged.starts[k : k + 2], layer.first + k
             drawn = [
                 draw_gaps(t, edges[(edges >= first) & (edges < end)] - first, rates, rng)
                 for edges, rates in paths

@@ -23,16 +23,16 @@ def compiling_ahead(model: str) -> Iterator[None]:
 
     A failure of the other process costs only time.
     """
-    from gaiastate.fits.sampler.curves.cells import filter_cells
+    from gaiastate.fits.sampler.curves.filtering import filter_cells
 
-    cached = any(Path(filter_cells.stats.cache_path).glob("cells.filter_cells-*.nbi"))
+    cached = any(Path(filter_cells.stats.cache_path).glob("filtering.filter_cells-*.nbi"))
     if not (_running or cached or core_count() < 2):
         quiet, command = subprocess.DEVNULL, [sys.executable, "-m", __name__, model]
         _running.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
     try:
         yield
         if _running and _running[0].poll() is None:
-            _compile_last(_toy(model))
+            _compile_scan()
     except BaseException:
         for process in _running:
             process.kill()
@@ -43,7 +43,7 @@ def compiling_ahead(model: str) -> Iterator[None]:
 
 
 def _toy(model: str) -> "Arrangement":
-    """With enough misses for a lattice, and runs long enough to hop."""
+    """A small survey that reaches every kernel."""
     from gaiastate.fits.sampler.arrangement import arrange
     from gaiastate.models.flags import Flags
     from gaiastate.models.options import MODELS
@@ -55,7 +55,7 @@ def _toy(model: str) -> "Arrangement":
     return arrange(flags, MODELS[model])
 
 
-def _compile_first(survey: "Arrangement") -> None:
+def _compile_sweep(survey: "Arrangement") -> None:
     """Sample, and throw the draws away. So the scan can be left out."""
     from gaiastate.fits.sampler.chain import Problem
     from gaiastate.fits.sampler.densities import Densities
@@ -72,22 +72,14 @@ def _compile_first(survey: "Arrangement") -> None:
     posterior_state(sampler).probability(survey.flags)
 
 
-def _compile_last(survey: "Arrangement") -> None:
-    """The scan and the hop. They need no model, so whichever process is free first can take them."""
-    from gaiastate.fits.sampler.latent import Latent
+def _compile_scan() -> None:
+    """It needs no model, so whichever process is free first can take it."""
     from gaiastate.models.gaps.recursion import switching_rates
     from gaiastate.models.gaps.scan import compile_scan
-    from gaiastate.models.gaps.scopes import BURSTS
 
-    rates = switching_rates(1.0, 0.1, continuous=True)
-    compile_scan()(np.array(rates), *np.ones((3, 2, 2)))
-    if BURSTS in survey.switches:
-        latent = Latent(survey)
-        latent.set_curves(np.zeros_like(survey.hits))
-        latent.hop(survey, np.zeros((len(survey.flag_count), 3)), rates, np.random.default_rng(0))
+    compile_scan()(np.array(switching_rates(1.0, 0.1, continuous=True)), *np.ones((3, 2, 2)))
 
 
 if __name__ == "__main__":
-    toy = _toy(sys.argv[1])
-    _compile_first(toy)
-    _compile_last(toy)
+    _compile_sweep(_toy(sys.argv[1]))
+    _compile_scan()

@@ -48,9 +48,10 @@ def sample_posterior(
         densities = Densities(model)
     if densities.hidden:
         raise InputError("sample_posterior keeps the curves itself; build the model without explicit=True")
-    tune = min(TUNE if survey.options.exact else TUNE // 2, max(draws or TUNE, SEGMENT))
+    problem = Problem(survey, densities)
+    tune = min(TUNE if problem.exact else TUNE // 2, max(draws or TUNE, SEGMENT))
     with share(Problem(survey.without_flags(), densities)) as shared, chain_mapper(chains) as mapper:
-        sampler = Sampler(Problem(survey, densities), seed, chains, tune, mapper, shared)
+        sampler = Sampler(problem, seed, chains, tune, mapper, shared)
         convergence = run_sampler(sampler, draws)
     if convergence.problems:
         message = "the posterior has NOT CONVERGED: " + "; ".join(convergence.problems)

@@ -85,7 +85,7 @@ class EfficiencyStep(_Block):
         if chain.tuning:
             adapt(problem, chain, vector)
         else:
-            chain.trials, chain.errors = [], []
+            chain.design, chain.errors = [], []
         stats["efficiency"] = float(np.average(chain.latent.efficiency[0], weights=problem.survey.flag_count))
         return point | problem.densities.point(vector) | _hidden_values(problem, chain, vector), [stats]
 
@@ -100,10 +100,10 @@ def _hidden_values(problem: Problem, chain: Chain, vector: np.ndarray) -> Point:
     z = (chain.latent.x[:, :N_BINS].T - level * np.sqrt(1 + sd**2)) / sd
     z[:, 1:] = (z[:, 1:] - keep * z[:, :-1]) / np.sqrt(1 - keep**2)
     point = {values["x"].name: z}
-    for layer, switch in survey.switches.items():
+    for layer, arranged in survey.by_layer.items():
         if layer.name in values:
             point[layer.name] = np.ones(len(survey.flags.t), dtype=np.int8)
-            point[layer.name][survey.missed[switch.misses[chain.latent.off[layer]]]] = 0
+            point[layer.name][survey.missed[arranged.misses[chain.latent.off[layer]]]] = 0
     return point
 
 

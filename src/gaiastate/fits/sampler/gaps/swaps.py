@@ -1,6 +1,8 @@
-"""A Metropolis move between two readings of misses: two kinds of gap, or a gap and a row's or bin's outage.
+"""A Metropolis move in which two layers swap their paths over a stretch of misses.
 
-Either explains them fully, so drawing one layer given the other would seldom change the reading.
+The layers are two kinds of gap, or a gap and the outages of a row or bin. Either explains the misses fully,
+so Gibbs steps, which draw one layer given the other, would seldom pass them from one to the other. A swap
+leaves the likelihood as it was, and its Metropolis ratio is that of the paths' prior probabilities.
 """
 
 import math
@@ -9,8 +11,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from gaiastate.fits.sampler.gaps.rota import LONGEST_SUMMED
-from gaiastate.fits.sampler.gaps.switch import Switch
+from gaiastate.fits.sampler.gaps.layers import ArrangedLayer
+from gaiastate.fits.sampler.gaps.schedule import LONGEST_SUMMED
 from gaiastate.models.gaps.recursion import Rates
 from gaiastate.models.gaps.runs import MissRuns, faded_share, surprise
 
@@ -20,7 +22,7 @@ type Indices = NDArray[np.intp]
 _SURPRISING = 4.0  # minus the log of a stretch's probability
 
 
-def shared_stretches(gaps: Switch, other: Switch, chance: NDArray[np.float32]) -> Indices:
+def shared_stretches(gaps: ArrangedLayer, other: ArrangedLayer, chance: NDArray[np.float32]) -> Indices:
     """Misses that follow one another in both layers, as rows of: the first in each layer, and their number.
 
     Args:
@@ -30,10 +32,10 @@ def shared_stretches(gaps: Switch, other: Switch, chance: NDArray[np.float32]) -
     lengths = np.diff(gaps.runs.bounds)
     own = np.flatnonzero(np.repeat(lengths <= LONGEST_SUMMED, lengths)[other.misses])
     index = other.misses[own]
-    apart = (np.diff(other.runs.flag[own], prepend=-2) > 1) | (
+    breaks = (np.diff(other.runs.flag[own], prepend=-2) > 1) | (
         np.diff(gaps.runs.flag[index], prepend=-2) != 1
     )
-    bounds = np.append(np.flatnonzero(apart), len(own))
+    bounds = np.append(np.flatnonzero(breaks), len(own))
     stretches = np.column_stack([index[bounds[:-1]], own[bounds[:-1]], np.diff(bounds)]).astype(np.intp)
     return stretches[(np.diff(bounds) > 1) & (surprise(chance[index], bounds) > _SURPRISING)]
 
@@ -56,8 +58,8 @@ def _whole_runs(bounds: Indices, misses: Indices) -> Indices:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _log_gain(runs: MissRuns, off: Bools, first: int, path: Bools, rates: Rates) -> float:
-    """Of a `path` over the misses from `first`, against the present one; the states on either side stay."""
+def _log_prior_ratio(runs: MissRuns, off: Bools, first: int, path: Bools, rates: Rates) -> float:
+    """The log of P(`path`) / P(present path) over the misses from `first`, given the states beside them."""
     (begin, rate, finish, _), end, total, ratio = rates, first + len(path), 0.0, 1.0
     old = new = first > 0 and runs.flag[first - 1] + 1 == runs.flag[first] and off[first - 1]
     last = end < len(off) and runs.flag[end] - 1 == runs.flag[end - 1] and off[end]
@@ -80,12 +82,12 @@ def swapped_misses(
     runs: tuple[MissRuns, MissRuns],
     states: tuple[Bools, Bools],
     rates: tuple[Rates, Rates],
-    luck: NDArray[np.float64],
+    thresholds: NDArray[np.float64],
 ) -> Indices:
     """Offer two layers each other's path over each stretch; return the misses to flip in each, (2, miss).
 
     Args:
-        luck: A standard exponential number for each stretch.
+        thresholds: A standard exponential number for each stretch.
     """
     (one, two), count = states, 0
     changed = np.empty((2, stretches[:, 2].sum()), dtype=np.intp)
@@ -95,9 +97,9 @@ def swapped_misses(
             differ |= one[a + i] != two[b + i]
         if not differ:
             continue
-        gain = _log_gain(runs[0], one, a, two[b : b + length], rates[0])
-        gain += _log_gain(runs[1], two, b, one[a : a + length], rates[1])
-        for i in range(length if gain > -luck[k] else 0):
+        gain = _log_prior_ratio(runs[0], one, a, two[b : b + length], rates[0])
+        gain += _log_prior_ratio(runs[1], two, b, one[a : a + length], rates[1])
+        for i in range(length if gain > -thresholds[k] else 0):
             if one[a + i] != two[b + i]:
                 one[a + i], two[b + i] = two[b + i], one[a + i]
                 changed[0, count], changed[1, count] = a + i, b + i

@@ -1,8 +1,13 @@
-"""The probit Ornstein-Uhlenbeck filter on time cells, all magnitude bins at once.
+"""An assumed-density filter for the efficiency's curves, on time cells, for all magnitude bins at once.
 
-The state x is held constant within a cell, so a cell's flags reduce to two counts and the cost depends on
-the time span alone. The update matches the moments of N(x | m, v) Φ(x)^hits Φ(-x)^misses by Gauss-Hermite
-quadrature about its mode. Each process has a SIMD lane and three parameters:
+In each bin x is an Ornstein-Uhlenbeck process, held constant within a cell. So a cell's flags reduce to two
+counts, and the cost depends on the time span alone. The filter keeps a Gaussian N(m, v) for x:
+
+    predict    m′ = μ + ρ (m - μ),  v′ = ε² + ρ² (v - ε²),  where ρ = exp(-cell_days / l)
+    update     m′, v′ = the mean and variance of N(x | m, v) Φ(x)^hits Φ(-x)^misses
+
+The update is by Gauss-Hermite quadrature about the mode. The code's `loss` is 1 - ρ and `loss2` is 1 - ρ².
+Each bin's process has a SIMD lane and three parameters:
 
     level      η = μ / sqrt(1 + ε²), so that Φ(η) is the long-run efficiency and μ the mean of x
     log ε      the log of the standard deviation of x
@@ -31,7 +36,7 @@ _nodes, _weights = np.polynomial.hermite_e.hermegauss(7)
 _NODES = _nodes[4:]  # the positive ones
 _LOG_WEIGHTS = np.log(_weights[4:] / _weights[3]) + _NODES**2 / 2
 _CENTRE_WEIGHT = float(_weights[3]) / math.sqrt(2 * math.pi)
-_BLOCK = 32  # cells summed in single precision before the total takes them
+SUMMED_CELLS = 32  # cells summed in single precision before the total takes them
 
 
 class Counts(NamedTuple):
@@ -48,7 +53,7 @@ class Filtered(NamedTuple):
     log_likelihood: Floats  # (process,)
     gradient: Floats  # (process, 3)
     moments: Singles  # (cell, 2, WIDTH): mean and variance of x given the cells up to this one
-    dynamics: Singles  # (4, WIDTH)
+    dynamics: Singles  # (4, WIDTH): μ, ε², 1 - ρ and 1 - ρ²
 
 
 @inlined
@@ -58,13 +63,13 @@ def _mode(m: Lanes, precision: Lanes, hits: Lanes, misses: Lanes) -> tuple[Lanes
     size = simd.absolute(odds)
     stretch = 1.55 + 0.19 * size
     weight = (hits + 0.5) * (misses + 0.5) / (hits + misses + 1.0) * stretch * stretch
-    pull = odds / (1.55 + 0.095 * size) - m
+    offset = odds / (1.55 + 0.095 * size) - m
     # Counts of one kind only bound x on one side; they do not hold back a prior that lies beyond.
-    weight = simd.where_less(simd.where_less(pull, 0.0, misses, hits), 0.01, 0.0, weight)
-    shift, variance = pull * weight / (weight + precision), precision
+    weight = simd.where_less(simd.where_less(offset, 0.0, misses, hits), 0.01, 0.0, weight)
+    shift, variance = offset * weight / (weight + precision), precision
     for _ in range(8):  # nearly always once; more where the counts contradict the prior
-        slope, bend = fn.binomial_probit_slopes(m + shift, hits, misses)
-        variance = 1.0 / (precision + bend)
+        slope, curvature = fn.binomial_probit_slopes(m + shift, hits, misses)
+        variance = 1.0 / (precision + curvature)
         step = (slope - shift * precision) * variance
         shift = shift + step
         if not simd.any_positive(step * step - variance):
@@ -103,7 +108,9 @@ def _update(m: Lanes, precision: Lanes, hits: Lanes, misses: Lanes) -> tuple[Lan
 
 
 @inlined
-def _carry(dm: Lanes, dv: Lanes, total: Lanes, jacobian: tuple[Lanes, ...]) -> tuple[Lanes, Lanes, Lanes]:
+def _chain_rule(
+    dm: Lanes, dv: Lanes, total: Lanes, jacobian: tuple[Lanes, ...]
+) -> tuple[Lanes, Lanes, Lanes]:
     """One parameter's derivatives of the mean, the variance and the log-likelihood, through an update."""
     mm, mv, vm, vv, lm, lv = jacobian
     return mm * dm + mv * dv, vm * dm + vv * dv, total + lm * dm + lv * dv
@@ -119,9 +126,9 @@ def _filter(hits: Singles, misses: Singles, dynamics: Singles, moments: Singles)
     m, v = mean, variance
     m0, m1, m2, v0, v1, v2 = one, zero, zero, zero, one, zero
     totals, block = np.zeros((4, WIDTH)), np.empty((4, WIDTH), dtype=np.float32)
-    for start in range(0, len(hits), _BLOCK):
+    for start in range(0, len(hits), SUMMED_CELLS):
         value = g0 = g1 = g2 = zero
-        for cell in range(start, min(start + _BLOCK, len(hits))):
+        for cell in range(start, min(start + SUMMED_CELLS, len(hits))):
             n, k = simd.load(hits, cell), simd.load(misses, cell)
             if simd.any_positive(n + k):
                 precision = 1.0 / v
@@ -135,9 +142,9 @@ def _filter(hits: Singles, misses: Singles, dynamics: Singles, moments: Singles)
                     shift * precision,
                     (v + shift * shift) * half - 0.5 * precision,
                 )
-                m0, v0, g0 = _carry(m0, v0, g0, jacobian)
-                m1, v1, g1 = _carry(m1, v1, g1, jacobian)
-                m2, v2, g2 = _carry(m2, v2, g2, jacobian)
+                m0, v0, g0 = _chain_rule(m0, v0, g0, jacobian)
+                m1, v1, g1 = _chain_rule(m1, v1, g1, jacobian)
+                m2, v2, g2 = _chain_rule(m2, v2, g2, jacobian)
                 m, value = m + shift, value + simd.where_less(0.0, n + k, term, 0.0)
             simd.store(moments, 2 * cell, m)
             simd.store(moments, 2 * cell + 1, v)
@@ -204,7 +211,7 @@ def _draw_backwards(moments: Singles, dynamics: Singles, x: Singles) -> None:
 
 
 def draw_paths(filtered: Filtered, rng: np.random.Generator) -> Singles:
-    """One joint draw of x from the filter's Gaussian, of shape (cell, WIDTH)."""
+    """One draw of x from the filter's Gaussian, by backward sampling; of shape (cell, WIDTH)."""
     x = rng.random((len(filtered.moments), WIDTH), dtype=np.float32)
     _draw_backwards(filtered.moments, filtered.dynamics, x)
     return x

@@ -8,7 +8,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from gaiastate.fits.sampler.gaps.known import NODES, observing_weights, tally
-from gaiastate.fits.sampler.gaps.rota import share_out
+from gaiastate.fits.sampler.gaps.schedule import schedule_runs
 from gaiastate.models.gaps.runs import FAR, MissRuns, runs_of
 from gaiastate.models.gaps.scan import ScanLayout, lay_out
 from gaiastate.models.gaps.scopes import GAPS, Layer
@@ -23,10 +23,10 @@ class Batch(NamedTuple):
     runs: MissRuns
     own: NDArray[np.int32]  # (miss,) its index among the layer's
     misses: NDArray[np.int32]  # (miss,) its index among the survey's
-    favour: float = 1.0  # see `draw_states`
+    odds_factor: float = 1.0  # multiplies each run's odds of holding an outage
 
 
-class Traced(NamedTuple):
+class LayerMisses(NamedTuple):
     """A layer's chains laid end to end, with an imagined detection after each."""
 
     starts: NDArray[np.intp]  # (chain + 1,) chain i has the entries from starts[i] to starts[i + 1] - 2
@@ -35,65 +35,63 @@ class Traced(NamedTuple):
     weights: Floats  # of the intervals before the flags, with no chain ever off; see `known`
 
 
-class Switch(NamedTuple):
+class ArrangedLayer(NamedTuple):
     """A layer's chains, and which of their runs each sweep redraws."""
 
     layer: Layer
-    starts: NDArray[np.intp]  # this and the next two are those of `Traced`
+    starts: NDArray[np.intp]  # this and the next two are those of `LayerMisses`
     runs: MissRuns
     misses: NDArray[np.int32]
-    is_summed: Bools  # (miss,)
+    is_summed: Bools  # (miss,) whether its run is summed out when q and r are drawn
     weights: Floats  # of the intervals that touch no summed run
     summed: Batch
     layout: ScanLayout | None  # of the summed runs, for the gaps
-    always: Batch
-    turns: list[Batch]
-    resting: Bools  # (miss,) in none of those batches
-    rarity: float  # see `Rota`
+    always: Batch  # redrawn in every sweep
+    cycle: list[Batch]  # one of these is redrawn in each sweep
+    at_random: Bools  # (miss,) in none of those batches, and so left to the random scan
+    one_in: float  # see `Schedule`
 
     def due(self, sweep: int | None, off: Bools, rng: np.random.Generator) -> Iterator[Batch]:
         """The batches to redraw in a sweep, from the states `off`. For None, they cover every run."""
         if sweep is None:
             batches = [Batch(self.runs, np.arange(len(self.misses), dtype=np.int32), self.misses)]
         else:
-            batches = [self.always, *self.turns[sweep % max(len(self.turns), 1) :][:1]]
+            batches = [self.always, *self.cycle[sweep % max(len(self.cycle), 1) :][:1]]
         yield from (batch for batch in batches if len(batch.own))
-        if self.rarity and sweep is not None:
-            yield self._spot_check(off, rng)
+        if self.one_in and sweep is not None:
+            yield self._random_scan(off, rng)
 
-    def whole_runs(self, chosen: NDArray[np.intp]) -> Batch:
-        """The batch of these runs, which are in order."""
-        first, end = self.runs.bounds[chosen], self.runs.bounds[chosen + 1]
-        lengths = end - first
-        return _batch(self, np.arange(lengths.sum()) + np.repeat(end - np.cumsum(lengths), lengths))
+    def _random_scan(self, off: Bools, rng: np.random.Generator) -> Batch:
+        """Random-scan Gibbs: a run with an outage is always picked, and any other with probability 1/k.
 
-    def _spot_check(self, off: Bools, rng: np.random.Generator) -> Batch:
-        """Every resting run that holds an outage, and a random few of the others.
-
-        Given that it was picked, a run's odds of an outage are `rarity` times higher. So this is an exact
-        Gibbs step, in which unlikely outages come and go as fast as if every run were redrawn.
+        Given that a run was picked, its odds of an outage are k times higher, and it is redrawn at those
+        odds. So the step is exact, and unlikely outages come and go as fast as if every run were redrawn.
         """
         bounds, count = self.runs.bounds, len(self.runs.bounds) - 1
-        picked = rng.choice(count, rng.binomial(count, 1 / self.rarity), replace=False, shuffle=False)
+        picked = rng.choice(count, rng.binomial(count, 1 / self.one_in), replace=False, shuffle=False)
         inside = np.flatnonzero(off)
-        holding = bounds.searchsorted(inside[self.resting[inside]], side="right") - 1
-        chosen = np.union1d(picked[self.resting[bounds[picked]]], holding)
-        return self.whole_runs(chosen)._replace(favour=self.rarity)
+        holding = bounds.searchsorted(inside[self.at_random[inside]], side="right") - 1
+        chosen = np.union1d(picked[self.at_random[bounds[picked]]], holding)
+        end, lengths = bounds[chosen + 1], bounds[chosen + 1] - bounds[chosen]
+        own = np.arange(lengths.sum()) + np.repeat(end - np.cumsum(lengths), lengths)
+        return _batch(self, own)._replace(odds_factor=self.one_in)
 
 
-def _batch(part: Traced | Switch, own: NDArray[np.intp]) -> Batch:
+def _batch(part: LayerMisses | ArrangedLayer, own: NDArray[np.intp]) -> Batch:
     """A copy of the runs that these misses make up."""
     return Batch(part.runs.select(own), own.astype(np.int32), part.misses[own])
 
 
-def trace(t: Floats, detected: Bools, missed: Bools, chain: NDArray[np.int8], chains: int) -> Traced:
+def find_misses(
+    t: Floats, detected: Bools, missed: Bools, chain: NDArray[np.int8], chains: int
+) -> LayerMisses:
     """Follow each flag's `chain`, if not -1. A flag that is neither detected nor missed is left out."""
-    starts, flag, before, after, misses, weights = _trace(t, detected, missed, chain, chains)
-    return Traced(starts, runs_of(flag, before, after), misses, weights)
+    starts, flag, before, after, misses, weights = _find_misses(t, detected, missed, chain, chains)
+    return LayerMisses(starts, runs_of(flag, before, after), misses, weights)
 
 
 @njit(cache=True, nogil=True)
-def _trace(
+def _find_misses(
     t: Floats, detected: Bools, missed: Bools, chain: NDArray[np.int8], chains: int
 ) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats, Floats, NDArray[np.int32], Floats]:
     entry, place = np.zeros(chains + 1, dtype=np.intp), np.zeros(chains + 1, dtype=np.intp)
@@ -124,25 +122,27 @@ def _trace(
 
 
 def arrange_layer(
-    layer: Layer, traced: Traced, chance: NDArray[np.floating], typical: tuple[float, float]
-) -> Switch:
-    """From a guess at the `chance` of each of the survey's misses while it is on, and at its q and r."""
-    starts, runs, misses, weights = traced
-    rota = share_out(layer, runs, chance[misses], typical)
-    summed, always = (_batch(traced, np.flatnonzero(part)) for part in rota[:2])
-    turns = [_batch(traced, np.flatnonzero(rota.turn == k)) for k in range(rota.turn.max(initial=-1) + 1)]
+    layer: Layer, found: LayerMisses, chance: NDArray[np.floating], typical: tuple[float, float]
+) -> ArrangedLayer:
+    """Arrange a layer, from a guess at its q and r and at the `chance` of each miss while it is on."""
+    starts, runs, misses, weights = found
+    schedule = schedule_runs(layer, runs, chance[misses], typical)
+    summed, always = (_batch(found, np.flatnonzero(part)) for part in schedule[:2])
+    cycle = [
+        _batch(found, np.flatnonzero(schedule.phase == k)) for k in range(schedule.phase.max(initial=-1) + 1)
+    ]
     around = np.concatenate([summed.runs.before, summed.runs.after[summed.runs.bounds[1:] - 1]])
-    return Switch(
+    return ArrangedLayer(
         layer=layer,
         starts=starts,
         runs=runs,
         misses=misses,
-        is_summed=rota.summed,
+        is_summed=schedule.summed,
         weights=weights - observing_weights(around),
         summed=summed,
         layout=lay_out(summed.runs) if layer == GAPS else None,
         always=always,
-        turns=turns,
-        resting=~rota.always & (rota.turn < 0),
-        rarity=rota.rarity,
+        cycle=cycle,
+        at_random=~schedule.always & (schedule.phase < 0),
+        one_in=schedule.one_in,
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gaiastate.fits.sampler.arrangement import arrange
-from gaiastate.fits.sampler.gaps.plain import telling_misses
+from gaiastate.fits.sampler.gaps.long_runs import thinned_misses
 from gaiastate.models.gaps.recursion import gap_log_likelihood, switching_rates
 from gaiastate.models.options import MODELS
 from tests.synthetic import START, plain_flags
@@ -22,7 +22,7 @@ def with_a_gap(days):
 @pytest.mark.parametrize(("days", "q", "r"), [(7, 30, 2), (1, 30, 2), (0.05, 7, 0.025), (0.01, 4, 0.002)])
 def test_the_likelihood_hardly_changes(days, q, r):
     flags, inside = with_a_gap(days)
-    kept, rates = flags.detected | telling_misses(flags), switching_rates(q, r, True)
+    kept, rates = flags.detected | thinned_misses(flags), switching_rates(q, r, True)
     whole, thinned = (
         gap_log_likelihood(part.t, part.detected, np.full(len(part.t), 0.8), rates)
         for part in (flags, flags.select(kept))
@@ -34,7 +34,7 @@ def test_the_likelihood_hardly_changes(days, q, r):
 def test_a_rare_bin_keeps_its_evidence_that_the_gap_is_no_burst():
     flags, inside = with_a_gap(0.3)
     rare = inside & (flags.mag_bin == 2)
-    assert 2 < rare.sum() < 16 and telling_misses(flags)[rare].all()
+    assert 2 < rare.sum() < 16 and thinned_misses(flags)[rare].all()
 
 
 @pytest.mark.parametrize(
