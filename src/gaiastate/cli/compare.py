@@ -14,7 +14,8 @@ def compare(
     model: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME", help="baseline, paper, hierarchical or full; repeat it. By default, all."
+            metavar="NAME",
+            help="baseline, paper, hierarchical, full (by default, all four), or a fit's name; repeat it.",
         ),
     ] = None,
     ladder: Annotated[
@@ -45,13 +46,14 @@ def compare(
         )
     for scheme, table in tables.items():
         print(f"\nHeld-out {scheme}; best: {table['elpd'].idxmax()}. A gain is over the row above.")
+        width = max(14, *map(len, table.index))
         print(
-            f"{'':14}{'elpd_diff':>10}{'dse':>7}{'log-loss':>10}"
+            f"{'':{width}}{'elpd_diff':>10}{'dse':>7}{'log-loss':>10}"
             f"{'gain':>20}{'gain on CCDs':>20}{'calibration':>13}"
         )
         for name, row in table.iterrows():
             gains = "".join(f"{row[g]:>10.5f} ± {row[g + '_se']:.5f}" for g in ("gain", "gain_on_ccd"))
             print(
-                f"{name:14}{row['elpd_diff']:>10.0f}{row['dse']:>7.0f}{row['log_loss']:>10.5f}"
+                f"{name:{width}}{row['elpd_diff']:>10.0f}{row['dse']:>7.0f}{row['log_loss']:>10.5f}"
                 f"{gains}{row['calibration_error']:>13.2%}"
             )

@@ -9,15 +9,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
 from gaiastate.diagnostics.folds import Folds, Repoint
+from gaiastate.errors import InputError
 from gaiastate.fits.baseline.maximum_likelihood import fit_point_estimate
 from gaiastate.fits.baseline.result import baseline_state
 from gaiastate.fits.sampler.arrangement import arrange
 from gaiastate.fits.sampler.chain import Problem
-from gaiastate.fits.sampler.densities import Densities
+from gaiastate.fits.sampler.densities import Densities, survey_of
 from gaiastate.fits.sampler.results import posterior_state
 from gaiastate.fits.sampler.sampling import Sampler
 from gaiastate.models.flags import Flags
@@ -60,12 +62,12 @@ def _predict(task: _Task) -> NDArray[np.float64]:
         sampler.advance(_DRAWS * thinning, thinning)
         state = posterior_state(sampler)
     unseen = task.unseen._replace(cleaned=task.unseen.cleaned & state.tells_samples_apart)
-    return np.clip(state.probability(unseen), _FLOOR, 1 - _FLOOR)
+    return np.clip(state.probability(state.with_fitted_covariates(unseen)), _FLOOR, 1 - _FLOOR)
 
 
 def cross_validate(
     flags: Flags,
-    models: Mapping[str, ModelOptions | None],
+    models: Mapping[str, ModelOptions | pm.Model | None],
     folds: Folds,
     seed: int = 0,
     repoint: Repoint | None = None,
@@ -74,12 +76,26 @@ def cross_validate(
     """Held-out log-probabilities by model and cluster, and calibration counts. None is the baseline.
 
     Args:
+        models: Of a user's model, each fold keeps the options, priors, potentials and covariates.
         infilled: The flags in the paper's bins, to which models without `mean_bins` are fitted. All models
             are scored on `flags`.
     """
     cluster, count = folds.cluster(flags.star, flags.t), int(folds.fold.max()) + 1
     held_out = [folds.fold[cluster] == fold for fold in range(count)]
-    compiled: dict[tuple[ModelOptions, tuple[str, ...]], Densities] = {}
+    compiled: dict[tuple[str, tuple[str, ...]], Densities] = {}
+
+    def problem_of(name: str, fitted: Flags) -> Problem:
+        model = models[name]
+        if isinstance(model, ModelOptions):
+            survey = arrange(fitted, model)
+        else:
+            whole = survey_of(model)
+            survey = arrange(fitted, whole.options)
+            if survey.families != whole.families:
+                raise InputError(f"cannot score {name}: one fold holds all the cleaned stars, or all others")
+        if (key := (name, tuple(survey.families))) not in compiled:
+            compiled[key] = Densities(joint_model(survey) if isinstance(model, ModelOptions) else model)
+        return Problem(survey, compiled[key])
 
     def tasks() -> Iterator[_Task]:
         for fold, hidden in enumerate(held_out):
@@ -88,14 +104,10 @@ def cross_validate(
             own = printed = moved.select(~hidden)
             if infilled is not None:
                 printed = move(infilled.select(folds.fold[folds.cluster(infilled.star, infilled.t)] != fold))
-            for options in models.values():
-                fitted, problem = own if options and options.mean_bins else printed, None
-                if options is not None:
-                    survey = arrange(fitted, options)
-                    key = options, tuple(survey.families)
-                    if key not in compiled:
-                        compiled[key] = Densities(joint_model(survey))
-                    problem = Problem(survey, compiled[key])
+            for name, model in models.items():
+                options = survey_of(model).options if isinstance(model, pm.Model) else model
+                fitted = own if options and options.mean_bins else printed
+                problem = None if model is None else problem_of(name, fitted)
                 yield _Task(fitted, moved.select(hidden), problem, seed + fold)
 
     inside, size, levels = on_ccd(flags.offset), len(folds.keys), len(_CALIBRATION_EDGES) - 1

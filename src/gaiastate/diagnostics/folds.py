@@ -51,7 +51,7 @@ def attitude_refitter(folder: RunFolder) -> Repoint | None:
 
     That attitude is the guided smoother's, with one set of hyperparameters for all days.
     """
-    if folder.stages()["flags"]["after"] == ["detections"]:
+    if set(folder.stages()["flags"]["after"]) <= {"detections"}:
         return None
     used, _ = run_pointing(folder)
     seen, source_ids = read_observations(folder)

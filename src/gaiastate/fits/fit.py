@@ -12,9 +12,11 @@ from gaiastate.fits.star_sample import star_share
 from gaiastate.models.options import DEFAULT_MODEL, model_options
 from gaiastate.progress import progress_bar, say
 from gaiastate.state.file import read_state
+from gaiastate.state.stored import own_stage
 from gaiastate.storage.run_folder import RunFolder
 
 if TYPE_CHECKING:
+    import pymc as pm
     import xarray as xr
 
     from gaiastate.models.joint import JointModel
@@ -58,23 +60,27 @@ def build_model(
 def fit(
     run: str | Path,
     *,
-    model: str | None = None,
+    model: "str | pm.Model | None" = None,
     method: str = "posterior",
     seed: int = 0,
     draws: int | None = None,
     count_rejected: bool = True,
     overwrite: bool = False,
+    name: str | None = None,
 ) -> dict[str, Any]:
     """Fit a prepared run, write the fit and its gap list there, and return a summary.
 
     Args:
         run: A run folder.
         seed: The same seed gives the same result.
-        model: "paper", "hierarchical" or "full" (the default). The baseline fits only "paper".
+        model: "paper", "hierarchical" or "full" (the default); or your own, which `build_model` made from
+            this run and you may have changed. The baseline fits only "paper".
         method: "posterior", or "ml" for the paper's iterated maximum likelihood.
         draws: Per chain. By default, as many as convergence needs.
         count_rejected: Whether epochs that Gaia's pipeline rejected count as detections.
         overwrite: Replace a finished fit of this model that had other options.
+        name: Store the fit under this name, which predictions, exports, `report` and `compare` then take as
+            a model's. Such a fit is never the run's default. Your own model needs one.
 
     Returns:
         The names of the `file` and `gap_file`, the numbers of `gaps` and `gap_days`, and whether it
@@ -82,10 +88,13 @@ def fit(
     """
     if method not in ("posterior", "ml"):
         raise InputError(f"unknown method {method!r}; choose posterior or ml")
-    name = model or ("paper" if method == "ml" else DEFAULT_MODEL)
-    model_options(name)
-    if method == "ml" and name != "paper":
-        raise InputError(f"maximum likelihood is the paper's recipe and fits only its model, not {name!r}")
+    built = not isinstance(model, str | None)
+    if method == "ml" and (name is not None or model not in (None, "paper")):
+        other = f"not {model!r}" if name is None and not built else "with no name or covariates"
+        raise InputError(f"maximum likelihood is the paper's recipe and fits only its model, {other}")
+    base: Any = model if built else model or ("paper" if method == "ml" else DEFAULT_MODEL)
+    if not built:
+        model_options(base)
     folder = RunFolder(run)
     folder.file("flags.parquet", made_by="prepare")
     options: dict[str, Any] = {"count_rejected": count_rejected}
@@ -98,34 +107,57 @@ def fit(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # given below, also for a finished fit
             tree = (
-                _sample(folder, name, **options)
+                _sample(folder, base, **options)
                 if method == "posterior"
                 else _maximise(folder, count_rejected)
             )
         tree.attrs |= {
-            "model": name,
+            "model": name or base,
             "release": folder.stages()["flags"]["result"]["release"],
-            "count_rejected": int(count_rejected),
+            "count_rejected": int(options["count_rejected"]),
             "star_share": share,
             "gaiastate_version": version("gaiastate"),
-        }
-        return _write(tree, scratch, "" if (name, method) == (DEFAULT_MODEL, "posterior") else f"-{name}")
+        } | record
+        return _write(tree, scratch, "" if stage == f"fit-{DEFAULT_MODEL}-posterior" else f"-{name or base}")
 
-    result = folder.stage(f"fit-{name}-{method}", build, options, after=["flags"], overwrite=overwrite)
+    with folder.locked():  # so that the flags stay those against which a user's model is checked
+        if name is None and not built:
+            stage, record = f"fit-{base}-{method}", dict[str, str]()
+        else:
+            stage = own_stage(run, name)
+            base, options["count_rejected"], record = _own_model(folder, base, count_rejected)
+        identity = {"model": record["fingerprint"]} if record else {}
+        result = folder.stage(stage, build, options | identity, after=["flags"], overwrite=overwrite)
     if not result["converged"]:
-        message = f"the {name} {method} fit has NOT CONVERGED: {result['problems']}"
+        message = f"the {result['model']} {method} fit has NOT CONVERGED: {result['problems']}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 
 
+def _own_model(
+    folder: RunFolder, model: Any, count_rejected: bool
+) -> tuple["pm.Model", bool, dict[str, str]]:
+    """The model of a named fit, whether it counts rejected epochs, and the attributes that describe it."""
+    from gaiastate.fits.own_models import counts_rejected, record_of
+
+    if isinstance(model, str):
+        model = build_model(folder.path, model, count_rejected=count_rejected)
+    else:
+        counted = counts_rejected(folder, model, expected=count_rejected)
+        if counted and not count_rejected:
+            raise InputError("the model counts rejected epochs; give count_rejected=False to build_model too")
+        count_rejected = counted
+    return model, count_rejected, record_of(model)
+
+
 def _sample(
-    folder: RunFolder, model: str, count_rejected: bool, seed: int, draws: int | None
+    folder: RunFolder, model: Any, count_rejected: bool, seed: int, draws: int | None
 ) -> "xr.DataTree":
     from gaiastate.fits.sampler.sample import sample_posterior
 
-    return sample_posterior(
-        build_model(folder.path, model, count_rejected=count_rejected), seed=seed, draws=draws
-    )
+    if isinstance(model, str):
+        model = build_model(folder.path, model, count_rejected=count_rejected)
+    return sample_posterior(model, seed=seed, draws=draws)
 
 
 def _maximise(folder: RunFolder, count_rejected: bool) -> "xr.DataTree":

@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from gaiastate.models.covariates import loss_rates
 from gaiastate.models.gaps.recursion import switching_rates
 from gaiastate.models.gaps.runs import FAR
 from gaiastate.models.survey import Survey
@@ -24,13 +25,12 @@ class BlockScores:
     def __init__(self, survey: Survey) -> None:
         flags, self._survey = survey.flags, survey
         self._chain = np.column_stack([layer.chain(flags) for layer in survey.layers])
-        self._columns = (
-            survey.cell(flags.t) * survey.cell_days,
-            survey.held_factors(flags),
-            survey.blocks(),
-        )
+        self._cell_time, self._blocks = survey.cell(flags.t) * survey.cell_days, survey.blocks()
+        self._held, self._distances = survey.held_factors(flags), survey.distances()
 
-    def __call__(self, detected: NDArray[np.integer], processes: Floats, time_scales: Floats) -> Floats:
+    def __call__(
+        self, detected: NDArray[np.integer], processes: Floats, time_scales: Floats, effect: Floats
+    ) -> Floats:
         """The score of each block; the arguments are those of `joint.detections`."""
         survey = self._survey
         scales = dict(zip(survey.families, time_scales, strict=True))
@@ -41,8 +41,10 @@ class BlockScores:
                 for family, (q, r) in ((layer.family, scales[layer.family]) for layer in survey.layers)
             ]
         )
+        survival = self._held * np.exp(-loss_rates(effect) @ self._distances) if len(effect) else self._held
+        columns = self._cell_time, survival, self._blocks
         return _filter(
-            survey.flags.t, survey.flags.mag_bin, detected > 0, self._chain, *self._columns, processes, rates
+            survey.flags.t, survey.flags.mag_bin, detected > 0, self._chain, *columns, processes, rates
         )
 
 

@@ -62,13 +62,14 @@ class Priors:
         """Whether the user gave a prior of this name."""
         return name in self._unused
 
-    def __call__(self, name: str, default: Any) -> Any:
-        """The variable `name`, which is one number, or one for each magnitude bin if `default` is."""
+    def __call__(self, name: str, default: Any, dim: str = "mag_bin") -> Any:
+        """The variable `name`, which is one number, or one for each label of `dim` if `default` is."""
+        size = len(pm.modelcontext(None).coords[dim])
         given = self._unused.pop(name, default)
         made_by = getattr(getattr(given, "owner", None), "op", None)
         fits = isinstance(made_by, pm.Distribution | pm.SymbolicRandomVariable) or hasattr(made_by, "rng_fn")
-        if not fits or given.ndim != default.ndim or given.type.shape not in ((), (None,), (N_BINS,)):
-            shape = f"shape={N_BINS}" if default.ndim else "no shape"
+        if not fits or given.ndim != default.ndim or given.type.shape not in ((), (None,), (size,)):
+            shape = f"shape={size}" if default.ndim else "no shape"
             raise InputError(f"the prior of {name} must be a PyMC distribution made with .dist and {shape}")
         if not given.dtype.startswith("float"):
             raise InputError(f"the prior of {name} must be continuous")
@@ -78,7 +79,7 @@ class Priors:
             if given is default
             else pm.distributions.shape_utils.change_dist_size(given, (), expand=True)
         )
-        return pm.modelcontext(None).register_rv(prior, name, dims=("mag_bin",) if default.ndim else None)
+        return pm.modelcontext(None).register_rv(prior, name, dims=(dim,) if default.ndim else None)
 
     def __enter__(self) -> "Priors":
         return self

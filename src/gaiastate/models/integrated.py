@@ -47,17 +47,17 @@ class _SurveyOp(Op):
 
 
 class Draw(_SurveyOp):
-    """(seed, processes, time_scales) -> flags."""
+    """(seed, processes, time_scales, effect) -> flags."""
 
     def make_node(self, *inputs: Any) -> Any:
         return Apply(self, inputs, [pt.tensor(dtype="int8", shape=self.survey.flags.t.shape)])
 
     @cached_property
     def _compiled(self) -> tuple[Any, list[Any]]:
-        inputs = [pt.tensor(shape=(None, 3)), pt.tensor(shape=(len(self.survey.families), 2))]
+        inputs = [pt.tensor(shape=(None, 3)), pt.tensor(shape=(len(self.survey.families), 2)), pt.dvector()]
         with pm.Model(model=None):
             flags = self.explicit(self.survey, *inputs)
-        return pm.compile(inputs, flags), find_rng_nodes([flags])
+        return pm.compile(inputs, flags, on_unused_input="ignore"), find_rng_nodes([flags])
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: Sequence[list[Any]]) -> None:
         function, generators = self._compiled
@@ -66,7 +66,7 @@ class Draw(_SurveyOp):
 
 
 class Score(_SurveyOp):
-    """(flags, processes, time_scales) -> the score of each block."""
+    """(flags, processes, time_scales, effect) -> the score of each block."""
 
     def make_node(self, *inputs: Any) -> Any:
         return Apply(self, inputs, [pt.dvector()])
@@ -105,13 +105,13 @@ class DetectionsRV(SymbolicRandomVariable):
     """The last parameter is a constant whose tag holds the arguments of a `_SurveyOp`."""
 
     name = "detections"
-    extended_signature = "[rng],[size],(b,p),(f,s),()->[rng],(n)"
+    extended_signature = "[rng],[size],(b,p),(f,s),(k),()->[rng],(n)"
 
     @classmethod
     def rv_op(cls, *given: Any, size: Any = None, rng: Any = None) -> Any:
         size, rng, inputs = normalize_size_param(None), normalize_rng_param(rng), [v.type() for v in given]
         next_rng, seed = pm.DiscreteUniform.dist(0, 2**62, rng=rng, return_next_rng=True)
-        flags = Draw(*given[2].tag.arguments)(seed, *inputs[:2])
+        flags = Draw(*given[-1].tag.arguments)(seed, *inputs[:-1])
         return cls(inputs=[rng, size, *inputs], outputs=[next_rng, flags])(rng, size, *given)
 
 
@@ -124,13 +124,15 @@ class Detections(Distribution):
     def support_point(rv: Any, size: Any, *parameters: Any) -> Any:
         return pt.ones_like(rv)
 
-    def logp(value: Any, processes: Any, time_scales: Any, handle: Any) -> Any:
-        return Score(*handle.tag.arguments)(value, processes, time_scales)
+    def logp(value: Any, processes: Any, time_scales: Any, effect: Any, handle: Any) -> Any:
+        return Score(*handle.tag.arguments)(value, processes, time_scales, effect)
 
 
-def integrate_out(explicit: Callable[..., Any], survey: Survey, processes: Any, time_scales: Any) -> Any:
-    """Observe the flags that `explicit(survey, processes, time_scales)` makes, hiding its variables."""
+def integrate_out(
+    explicit: Callable[..., Any], survey: Survey, processes: Any, time_scales: Any, effect: Any
+) -> Any:
+    """Observe the flags that `explicit` makes from the other arguments, hiding its variables."""
     handle = pt.constant(secrets.randbits(62))  # unique, as PyTensor merges equal constants
     handle.tag.arguments = survey, explicit
-    parameters = [processes, pt.stack([pt.stack(pair) for pair in time_scales]), handle]
+    parameters = [processes, pt.stack([pt.stack(pair) for pair in time_scales]), effect, handle]
     return Detections("detected", parameters, observed=survey.flags.detected.view(np.int8), dims="flag")

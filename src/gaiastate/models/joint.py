@@ -9,12 +9,19 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from gaiastate.models.container import JointModel, Priors
+from gaiastate.models.covariates import loss_rates
 from gaiastate.models.efficiency.distribution import ProbitOU
 from gaiastate.models.gaps.distribution import GapChain
 from gaiastate.models.gaps.scopes import GAPS
 from gaiastate.models.integrated import integrate_out
 from gaiastate.models.options import ModelOptions
-from gaiastate.models.priors import BIN_PRIORS, NEIGHBOUR_CORRELATION, SPREAD_SIGMA, time_scale_priors
+from gaiastate.models.priors import (
+    BIN_PRIORS,
+    EFFECT_SIGMA,
+    NEIGHBOUR_CORRELATION,
+    SPREAD_SIGMA,
+    time_scale_priors,
+)
 from gaiastate.models.survey import Survey
 from gaiastate.spacecraft.magnitude_bins import N_BINS
 
@@ -33,22 +40,29 @@ def joint_model(
         sd = pm.Deterministic("sd", pt.exp(log_sd), dims="mag_bin")
         timescale = pm.Deterministic("timescale", pt.exp(log_timescale), dims="mag_bin")
         processes = pm.Deterministic("processes", pt.stack([level, pt.log(sd), pt.log(timescale)], axis=1))
+        effect = _effect(survey, free)
 
         if explicit:
-            detections(survey, processes, time_scales, observed=survey.flags.detected, dims="flag")
+            detections(survey, processes, time_scales, effect, observed=survey.flags.detected, dims="flag")
         else:
-            integrate_out(detections, survey, processes, time_scales)
+            integrate_out(detections, survey, processes, time_scales, effect)
     return model
 
 
 def detections(
-    survey: Survey, processes: Any, time_scales: Any, observed: Any = None, dims: str | None = None
+    survey: Survey,
+    processes: Any,
+    time_scales: Any,
+    effect: Any,
+    observed: Any = None,
+    dims: str | None = None,
 ) -> Any:
     """The flags, and the hidden curves and chains behind them, as variables of the enclosing model.
 
     Args:
         processes: (bin, 3): level, log ε and log l.
         time_scales: (family, 2): q and r.
+        effect: (covariate,): β.
     """
     flags, (level, log_sd, log_timescale) = survey.flags, (processes[:, k] for k in range(3))
     scales = {family: (time_scales[k][0], time_scales[k][1]) for k, family in enumerate(survey.families)}
@@ -56,6 +70,8 @@ def detections(
 
     x = ProbitOU("x", cell_times, level, pt.exp(log_sd), pt.exp(log_timescale))  # (3)
     p = survey.held_factors(flags) * pm.math.invprobit(x[flags.mag_bin, survey.cell(flags.t)])  # (1)
+    if survey.covariates is not None:
+        p = p * pt.exp(-loss_rates(effect, pt) @ survey.distances())  # (1, 8)
     for layer in [layer for layer in survey.layers if layer != GAPS]:
         chain = layer.chain(flags)
         on = GapChain(layer.name, flags.t, 1.0, *scales[layer.family], chains=chain, dims=dims)  # (2)
@@ -83,6 +99,15 @@ def _time_scales(family: str, options: ModelOptions, free: Priors) -> list[Any]:
             (f"{family}q", f"{family}r"), time_scale_priors(family, options), strict=True
         )
     ]
+
+
+def _effect(survey: Survey, free: Priors) -> Any:
+    """The coefficient of each covariate, in its own units."""
+    if survey.covariates is None:
+        return pt.constant(np.zeros(0))
+    pm.modelcontext(None).add_coord("covariate", survey.covariates.names)
+    low, high = survey.covariates.anchors
+    return free("effect", pm.Normal.dist(0, EFFECT_SIGMA / (high - low)), "covariate")  # (9)
 
 
 def _by_bin(name: str, options: ModelOptions, free: Priors) -> Any:

@@ -6,6 +6,7 @@ from gaiastate.models.options import ModelOptions
 
 NEIGHBOUR_CORRELATION = 0.8
 SPREAD_SIGMA = 0.35
+EFFECT_SIGMA = 0.25  # of a covariate's effect times the distance between its anchors
 
 
 class LogNormal(NamedTuple):

@@ -1,11 +1,12 @@
 """What a model of gaps and efficiency is built on: the flags, their time cells and the held factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gaiastate.models.covariates import Covariates
 from gaiastate.models.efficiency.dips import Dips
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import Profile
@@ -25,6 +26,7 @@ class Survey:
     dips: Dips | None
     layers: tuple[Layer, ...]
     n_cells: int
+    covariates: Covariates | None = field(default=None, kw_only=True)  # the flags carry their values
 
     @property
     def cell_days(self) -> float:
@@ -39,6 +41,13 @@ class Survey:
     def held_factors(self, flags: Flags) -> NDArray[np.float64]:
         """The factors of the detection probability that are calibrated beforehand."""
         return held_factors(flags, self.profile, self.dips)
+
+    def distances(self) -> NDArray[np.float64]:
+        """Those of `Covariates.distances` for every flag; no rows if there are no covariates."""
+        given = self.covariates
+        return (
+            np.zeros((0, len(self.flags.t))) if given is None else given.distances(given.values(self.flags))
+        )
 
     def cell(self, t: NDArray[np.float64]) -> NDArray[np.int32]:
         """The cell of x that holds each time."""

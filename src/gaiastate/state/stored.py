@@ -34,8 +34,10 @@ def check_name(name: object) -> None:
         raise InputError(f"the name {name!r} belongs to a built-in model; choose another")
 
 
-def own_stage(run: str | Path, name: str) -> str:
-    """The stage in which to store a user's fit."""
+def own_stage(run: str | Path, name: str | None) -> str:
+    """The stage that holds a user's fit."""
+    if name is None:
+        raise InputError('a model of your own needs a name to be stored under, such as name="mine"')
     check_name(name)
     for other in own_fits(run):
         if other != name and other.lower() == name.lower():  # some disks would give both the same files
