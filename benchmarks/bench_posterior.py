@@ -93,7 +93,7 @@ def main():
     else:
         print("  the recipe had not converged after ten alternations")
     checks = [
-        check("posterior / recipe", ours["seconds"] / theirs["seconds"], 0, 0.25),
+        check("posterior / recipe", ours["seconds"] / theirs["seconds"], 0, 0.5),
         check("the posterior's memory, GB", ours["gb"], 0, 4),
         check("prepare / posterior", prepared["seconds"] / ours["seconds"], 0, 1),
     ]

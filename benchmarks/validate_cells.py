@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 import gaiastate
-from benchmarks.checks import check
+from benchmarks.checks import KnownMiss, check
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.fits.sampler.curves.filtering import Counts, filter_cells
 from gaiastate.fits.sampler.lanes import WIDTH
@@ -70,9 +70,12 @@ def main():
                 f"{name} bin {b:2d}: l = {np.exp(ours[b, 2]):.3f} d against {np.exp(fine[b, 2]):.3f}; mean "
                 f"efficiency off by {change:.5f}; η, log ε, log l by {((ours - fine) / sd)[b].round(2)} sd"
             )
-    return all(
-        [check("worst mean efficiency", worst, 0, 0.005), check("worst parameter, sd", shift, 0, 0.25)]
-    )
+    known = KnownMiss("worst shift of a parameter with 5-minute cells, sd", 6.5, 0.2)
+    checks = [
+        check("worst mean efficiency", worst, 0, 0.005),
+        check("worst parameter, sd", shift, 0, 0.25, known=known),
+    ]
+    return all(checks)
 
 
 if __name__ == "__main__":

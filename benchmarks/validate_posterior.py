@@ -129,8 +129,11 @@ def check_ranks():
         histogram = np.histogram([rank[name] for rank in ranks], bins=10, range=(0, 1))[0]
         p_values[name] = stats.chisquare(histogram).pvalue
         print(f"{name:22}{histogram}  p = {p_values[name]:.3f}  coverage {coverage[name]:.1%}")
-    pooled = coverage.pop("efficiency"), np.mean(list(coverage.values()))
-    print(f"{SIMULATIONS} simulations: efficiencies covered {pooled[0]:.1%}, hyperparameters {pooled[1]:.1%}")
+    # The cells and parameters of one survey err together, so each survey counts once in a standard error.
+    by_survey = np.array([(c.pop("efficiency"), np.mean(list(c.values()))) for c in covered])
+    pooled, errors = by_survey.mean(axis=0), stats.sem(by_survey)
+    for name, share, error in zip(("efficiencies", "hyperparameters"), pooled, errors, strict=True):
+        print(f"{SIMULATIONS} simulations: 90% intervals hold {share:.1%} ± {error:.1%} of the {name}")
     return min(p_values.values()) > 0.05 / len(p_values) and all(0.85 <= c <= 0.95 for c in pooled)
 
 
