@@ -14,7 +14,8 @@ from gaiastate.data_prep.prepare import prepare
 from gaiastate.data_prep.simulation.simulate import simulate
 from gaiastate.errors import InputError, InputWarning
 from gaiastate.parallel import use_scheduler
-from gaiastate.storage.run_folder import RunFolder, protect_runs
+from gaiastate.storage.guard import check_outputs
+from gaiastate.storage.run_folder import RunFolder
 from tests.runs import assert_same_results, local_cluster
 
 
@@ -53,7 +54,7 @@ def test_parts_hold_the_same_tables_in_format_version_2(survey, tmp_path):
     files = RunFolder(tmp_path).parts("flags.parquet")
     assert len(files) > 3 and not list(tmp_path.glob(".checkpoints*"))
     with pytest.raises(InputError, match="one of a run's own files"):
-        protect_runs(files[0])
+        check_outputs([files[0]])
     files[1].unlink()
     with pytest.raises(InputError, match="has lost or gained parts"):
         RunFolder(tmp_path).parts("flags.parquet")

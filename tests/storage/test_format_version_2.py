@@ -1,4 +1,4 @@
-"""tests/data/run_v2 and files_v2 were written by commit ef20645. Never regenerate them: they must always open.
+"""tests/data/run_v2 and files_v2 were written by commit ef20645. Never regenerate them.
 
 The run is simulated, and is in parts. The calibration is a short fit to real rows (ESA/Gaia/DPAC).
 """

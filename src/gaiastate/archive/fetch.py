@@ -17,7 +17,7 @@ from gaiastate.archive.account import logged_in
 from gaiastate.archive.datalink import Ids, ids_in, union
 from gaiastate.archive.downloads import Service, Session, download, read_answer, with_retries
 from gaiastate.archive.failures import BadAnswer, Refused
-from gaiastate.archive.names import Names, names_for
+from gaiastate.archive.names import Names, archive_addresses, names_for
 from gaiastate.archive.queries import sample_query
 from gaiastate.errors import InputError
 from gaiastate.inputs.readers.star_lists import SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS
@@ -26,13 +26,14 @@ from gaiastate.inputs.tables.reader import TableSource, is_path, read_chunks
 from gaiastate.progress import progress_bar
 from gaiastate.spacecraft.releases import get_release
 from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.guard import check_outputs
 from gaiastate.storage.output_folder import claimed, write_errors
 
 BULK_URL = "https://cdn.gea.esac.esa.int/Gaia"
 ARCHIVE_URL = "https://gea.esac.esa.int"
 FORMAT_VERSION = 1
 MAX_CATALOGUE_ROWS = 10_000_000
-_RECORD, _OMITTED = "fetch.json", "stars_without_astrometry"
+_RECORD, _MISSING, _OMITTED = "fetch.json", "missing.csv", "stars_without_astrometry"
 _ID_COLUMN = {"source_id": (*SOURCE_ID_NAMES, "designation", "id")}
 _CHECKSUM_LINE = re.compile(  # folders only as HATS names them, so no name leads out of ours
     r"^([0-9a-f]{32})\s+\*?(?:\./)?((?:dataset/|\w+=\d+/)*\w[\w.=-]*\.(?:csv\.gz|parquet))\s*$", re.MULTILINE
@@ -81,7 +82,8 @@ def fetch(
         astrometry: Also get the stars' positions and motions.
         ids: Source ids, or a file or table of them.
         sample: Take only this many bulk files, spread over the sky.
-        bulk_url, archive_url: Mirrors to use in place of ESA's file server and its query services.
+        bulk_url, archive_url: Mirrors to use in place of ESA's file server and its query services. The
+            second may be the address of a TAP service, which ends in /tap.
         catalogue: Take no light curves, but this many random rows of `gaia_source`, for `calibrate`.
         user, password: An archive account. The password is held in memory only; get it with `getpass`.
         names: Replacements for the archive's names, which for DR4 are not confirmed: `release`,
@@ -95,13 +97,15 @@ def fetch(
     for url in (bulk_url, archive_url):
         if not re.fullmatch(r"https?://[\w.:@\[\]-]+(/[!-~]*)?", url, re.ASCII):
             raise InputError(f"{url}: is not an http or https address")
+    archive_url, tap_url = archive_addresses(archive_url)
     called = names_for(release, names or {})
     _check_choice(release, called, ids, sample, catalogue)
     wanted = None if ids is None else _read_ids(ids, release)
     curves, sources, nothing = folder / "light_curves", folder / "sources", union([])
+    check_outputs([folder / _MISSING], [ids])
     with logged_in(archive_url, user, password) as login, claimed(folder, _RECORD), write_errors(folder):
         _record_release(folder, release)
-        queries = partial(Service, f"{archive_url}/tap-server/tap", login=login)
+        queries = partial(Service, tap_url, login=login)
         if catalogue is not None:
             tap.fetch_sample(queries(tap.ROWS_PER_QUERY), release, catalogue, folder / "catalogue")
             return Fetched(curves, None, release, 0, nothing, nothing, folder / "catalogue")
@@ -115,7 +119,7 @@ def fetch(
         if astrometry and files:
             tables = {file: sources / _table_name(file.relative_to(curves)) for file in files}
             unplaced = _fetch_astrometry(queries(tap.IDS_PER_QUERY), called, tables)
-        _write_missing(folder / "missing.csv", unseen, unplaced)
+        _write_missing(folder / _MISSING, unseen, unplaced)
     return Fetched(curves, sources if sources.is_dir() else None, release, len(files), unseen, unplaced)
 
 

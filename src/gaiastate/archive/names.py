@@ -1,7 +1,7 @@
 """What the archive calls each release's products. DR4's names are from a draft, and some are guesses."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from gaiastate.errors import InputError, notice
@@ -43,6 +43,24 @@ _FORMS = {  # these go into queries and addresses
     "retrieval_type": r"\w+",
     "data_structure": r"\w*",
 }
+
+
+def archive_addresses(url: str) -> tuple[str, str]:
+    """The root of an archive and its TAP service, from either. ESA's is at /tap-server/tap."""
+    url = url.rstrip("/")
+    if found := re.fullmatch(r"(?i)(https?://[^/]+.*?)((?:/tap-server)?/tap)(/a?sync)?", url):
+        return found[1], found[1] + found[2]
+    return url, f"{url}/tap-server/tap"
+
+
+def source_tables(release: str, columns: Iterable[str]) -> dict[str, list[str]]:
+    """Some columns of DR3's `gaia_source`, by the table that holds them in this release."""
+    names = _NAMES[release]
+    tables: dict[str, list[str]] = {}
+    for column in columns:
+        table = names.photometry_table if column.startswith("phot_") else names.astrometry_table
+        tables.setdefault(table, []).append(column)
+    return tables
 
 
 def names_for(release: str, overrides: Mapping[str, str]) -> Names:

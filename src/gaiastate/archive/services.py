@@ -12,7 +12,8 @@ from xml.etree import ElementTree
 import numpy as np
 import requests
 
-from gaiastate.errors import InputError
+from gaiastate.archive.names import archive_addresses, source_tables
+from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.labels import LEAST_GAIA_ID, SOURCE_ID_SPARE_BITS
 from gaiastate.inputs.readers.stars.options import MAG, StarList
 from gaiastate.inputs.tables.reader import read_chunks
@@ -22,7 +23,7 @@ MAX_NAMES = 1000  # Sesame takes a request for each
 MAX_ANSWER_BYTES = 1 << 20
 IDS_PER_QUERY = 1000
 
-_GAIA_ID = re.compile(r"(?i)(?:gaia[ _]*(?P<release>e?dr[234])[ _]*)?(?P<id>\d{10,19})")
+_GAIA_ID = re.compile(r"(?i)(?:gaia[ _]*(?P<release>edr3|dr[234])[ _]*)?(?P<id>\d{10,19})")
 _IN_SESAME = ("jradeg", "jdedeg", "plx/v", "pm/pmRA", "pm/pmDE", "none", "mag[@band='G']/v")
 
 type Star = dict[str, float]
@@ -52,6 +53,8 @@ def resolve(names: Sequence[str], options: StarList) -> dict[str, Star]:
         for first in range(0, len(numbers), IDS_PER_QUERY):
             ask = partial(_ask_archive, release, numbers[first : first + IDS_PER_QUERY])
             stars |= _from_any([_archive_url(options)], ask, options.timeout)
+        if release == "dr4":
+            notice(f"DR4's stars are taken from {' and '.join(_tables(release))}, as ESA's draft names them")
     found = {name: stars[parsed] for name, parsed in ids.items() if parsed in stars}
     urls = _sesame_urls(options) if others else []
     for name in others:
@@ -151,18 +154,22 @@ def _ask_sesame(name: str, url: str, session: _Session) -> Star:
 def _ask_archive(release: str, ids: list[int], url: str, session: _Session) -> dict[tuple[str, int], Star]:
     from pyvo.dal import DALQueryError, TAPQuery
 
-    query = (
-        f"SELECT source_id, {', '.join(FOUND)} FROM gaia{release}.gaia_source "
-        f"WHERE source_id IN ({','.join(map(str, ids))})"
-    )
-    try:
-        answer = TAPQuery(f"{url}/tap-server/tap", query, session=session).execute().to_table()
-    except DALQueryError as error:
-        raise _Unanswered(f"refuses the query of gaia{release}.gaia_source") from error
-    stars = {}
-    for chunk in read_chunks(answer, dict.fromkeys(("source_id", *FOUND), ())):
-        chunk.require("a source table", ["source_id"], ["ra"], ["dec"])
-        rows = np.column_stack([chunk.floats(name) for name in FOUND]).tolist()
-        for number, row in zip(chunk.ids("source_id", SOURCE_ID_SPARE_BITS).tolist(), rows, strict=True):
-            stars[release, number] = dict(zip(FOUND, row, strict=True))
-    return stars
+    stars: dict[int, Star] = {}
+    for table, columns in _tables(release).items():
+        listed = ",".join(map(str, ids))
+        query = f"SELECT source_id, {', '.join(columns)} FROM {table} WHERE source_id IN ({listed})"
+        try:
+            answer = TAPQuery(archive_addresses(url)[1], query, session=session).execute().to_table()
+        except DALQueryError as error:
+            raise _Unanswered(f"refuses the query of {table}") from error
+        for chunk in read_chunks(answer, dict.fromkeys(("source_id", *columns), ())):
+            chunk.require("a source table", ["source_id"], *([name] for name in columns[:2]))
+            rows = np.column_stack([chunk.floats(name) for name in columns]).tolist()
+            for number, row in zip(chunk.ids("source_id", SOURCE_ID_SPARE_BITS).tolist(), rows, strict=True):
+                stars.setdefault(number, {}).update(zip(columns, row, strict=True))
+    blank = dict.fromkeys(FOUND, np.nan)
+    return {(release, number): blank | star for number, star in stars.items() if "ra" in star}
+
+
+def _tables(release: str) -> dict[str, list[str]]:
+    return {"gaiaedr3.gaia_source": list(FOUND)} if release == "edr3" else source_tables(release, FOUND)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from gaiastate.cli.options import Seed
-from gaiastate.errors import InputError
+from gaiastate.errors import InputError, notice
 
 
 def calibrate(
@@ -14,8 +14,10 @@ def calibrate(
         list[Path] | None,
         typer.Argument(help="Rows of gaia_source. Each file or folder is one sample.", show_default=False),
     ] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="The netCDF file to write.")] = None,
-    release: Annotated[str, typer.Option(help="dr2 or dr3, whose rows these are.")] = "dr3",
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="FILE", help="The netCDF file to write.")
+    ] = None,
+    release: Annotated[str, typer.Option(help="dr2, dr3 or dr4, whose rows these are.")] = "dr3",
     run: Annotated[Path | None, typer.Option(help="Build on this run's fit, not the shipped one.")] = None,
     model: Annotated[str | None, typer.Option(help="Which of the run's fits; by default the best.")] = None,
     most_rows: Annotated[
@@ -29,7 +31,12 @@ def calibrate(
     if query:
         from gaiastate.archive.queries import sample_query
 
-        print(sample_query(release, 1_000_000))
+        print(text := sample_query(release, 1_000_000))
+        if "gaiadr4" in text:
+            notice(
+                "DR4's gaia_source is cut on quality, so this query takes the tables of all sources. Their "
+                "names are from ESA's draft, and the columns' names are assumed to be DR3's"
+            )
         return
     if not files or output is None:
         raise InputError("give FILES... and -o FILE; --query prints the archive query for the rows")

@@ -9,7 +9,9 @@ _TIME = "As JD(TCB) - 2455197.5 at Gaia; by default, that of the fit or release.
 
 
 def export(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.", show_default=False)],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="FILE", help="The file to write.", show_default=False)
+    ],
     format: Annotated[
         str,
         typer.Option(
@@ -45,4 +47,4 @@ def export(
         calibration=calibration,
         pointing=pointing,
     )
-    print(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB)")
+    print(f"Wrote {output} ({Path(output).stat().st_size / 1e6:.1f} MB)")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gaiastate.cli import star
-from gaiastate.errors import InputError
+from gaiastate.errors import InputError, notice
 from gaiastate.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -81,7 +81,9 @@ def predict(
     calibration: Annotated[
         str | None, typer.Option(help="shipped (the default without --run), none, or a file from calibrate.")
     ] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the table here.")] = None,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="PATH", help="Write the table here.")
+    ] = None,
     format: Annotated[
         str | None, typer.Option(help="csv, ecsv, fits, parquet or gost; by default, from the ending.")
     ] = None,
@@ -104,9 +106,11 @@ def predict(
     catalogue: Annotated[
         bool, typer.Option("--catalogue", help="A row per star: what its row of gaia_source should hold.")
     ] = False,
-    plot: Annotated[Path | None, typer.Option(help="Plot one star's transits to this image.")] = None,
+    plot: Annotated[
+        str | None, typer.Option(metavar="IMAGE", help="Plot one star's transits to this image.")
+    ] = None,
     sky_map: Annotated[
-        Path | None, typer.Option(help="Map expected detections at --mag to this image.")
+        str | None, typer.Option(metavar="IMAGE", help="Map expected detections at --mag to this image.")
     ] = None,
     map_column: Annotated[
         str | None,
@@ -128,17 +132,21 @@ def predict(
     options |= {"sample": sample, "gaps": gaps, "pointing": pointing, "calibration": calibration}
     if like_gost:
         options = _as_gost(options)
-        if output and format is None and table == "transits" and not sky_map and _ends_as_gost(output):
-            format = "gost"
+        if output and format is None and table == "transits" and not sky_map:
+            output, format = _gost_output(output)
     options["geometry"] = options["geometry"] or "measured"
-    _check_outputs(output, format, plot or sky_map, (stars, gaps, pointing, calibration))
+    inputs = [stars, gaps, pointing, calibration]
+    _check_outputs(output, format, plot or sky_map, inputs)
     own = {"name": name, "pmra": pmra, "pmdec": pmdec, "parallax": parallax}
     reading: dict[str, Any] = {"epoch": epoch, "frame": frame, "skip_bad": skip_bad, "look_up": look_up}
     reading |= {"columns": star.pairs("--column", column), "units": star.pairs("--unit", unit)}
     services: dict[str, Any] = {"timeout": timeout, "sesame_url": sesame_url, "archive_url": archive_url}
     given = star.chosen_stars(words, stars, own, reading, services)
     if sky_map and mag is not None:
-        _map(sky_map, mag, nside, options | {"catalogue": catalogue}, map_column, output, format)
+        if unused := [name for name, value in reading.items() if value and name != "frame"]:
+            notice(f"a sky map reads no stars, so it takes no {unused[0].replace('_', '-')}")
+        options |= {"catalogue": catalogue, "frame": frame or "icrs"}
+        _map(sky_map, mag, nside, options, map_column, output, format)
         return
 
     from gaiastate.cli import terminal
@@ -159,13 +167,11 @@ def predict(
         if words and table == "transits":
             print(terminal.count_line(predictor.counts(*given, mag=mag)), end="")
     else:
-        from gaiastate.products.exports.gost import gost_folder
-        from gaiastate.products.exports.writers import table_format, write_table
+        from gaiastate.products.exports.writers import write_output
 
         with progress_bar("Predicting") as advance:
-            rows = write_table(_watched(pieces, seen, advance), output, format)
-        several = len(seen.stars) > 1 and table_format(output, format) == "gost"
-        print(f"Wrote {rows:,} rows to {gost_folder(output) if several else output}")
+            rows, places = write_output(_watched(pieces, seen, advance), output, format, inputs)
+        print(f"Wrote {rows:,} rows to {' and to '.join(map(str, places))}")
     print(terminal.notes(seen))
 
 
@@ -188,19 +194,29 @@ def _as_gost(options: dict[str, Any]) -> dict[str, Any]:
     return options | {"geometry": "nominal", "release": options["release"] or "mission"}
 
 
-def _ends_as_gost(output: Path) -> bool:
-    return output.is_dir() or Path(output.name.lower().removesuffix(".gz")).suffix in ("", ".csv")
+def _gost_output(output: str) -> tuple[str, str | None]:
+    """The output and its format, with --like-gost. A name such as v1.5 has no ending, and is a folder."""
+    from gaiastate.products.exports.gost import is_folder
+
+    ending = Path(Path(output).name.lower().removesuffix(".gz")).suffix
+    if is_folder(output) or ending in ("", ".csv"):
+        return output, "gost"
+    return (output, None) if ending[1:].isalpha() else (f"{output}/", "gost")
 
 
-def _check_outputs(
-    output: Path | None, format: str | None, image: Path | None, inputs: Iterable[Path | str | None]
-) -> None:
+def _check_outputs(output: str | None, format: str | None, image: str | None, inputs: list[Any]) -> None:
+    """Refuse now what would otherwise be refused after the work."""
+    from gaiastate.storage.guard import check_outputs
+
     if output is not None:
+        from gaiastate.products.exports.gost import is_folder
         from gaiastate.products.exports.writers import table_format
 
+        if format and format.strip().lower() == "gost" and is_folder(output):
+            output = None  # its files are checked once the stars' names are known
+    check_outputs([output, image], inputs)
+    if output is not None:
         table_format(output, format)
-        if output.resolve() in {Path(path).resolve() for path in inputs if path}:
-            raise InputError(f"{output}: is also an input; choose another name")
     if image is not None:
         from gaiastate.products.figures import check_image
 
@@ -214,7 +230,7 @@ def _watched(pieces: Iterable["Table"], seen: "Seen", advance: Callable[[float],
         yield piece
 
 
-def _plot(transits: "Table", path: Path) -> None:
+def _plot(transits: "Table", path: str) -> None:
     from gaiastate.products.figures import save_figure
     from gaiastate.products.transits.plot import plot_transits
 
@@ -223,20 +239,22 @@ def _plot(transits: "Table", path: Path) -> None:
 
 
 def _map(
-    path: Path,
+    path: str,
     mag: float,
     nside: int,
     options: dict[str, Any],
     column: str | None,
-    output: Path | None,
+    output: str | None,
     format: str | None,
 ) -> None:
     from gaiastate.cli import terminal
-    from gaiastate.products import plots
     from gaiastate.products.exports.writers import write_table
+    from gaiastate.products.figures import save_figure
+    from gaiastate.products.selection.sky_map import plot_sky, sky_map
 
-    table = plots.sky_map(mag, nside, **options)
-    plots.save_figure(plots.plot_sky(table, column), path)
+    table = sky_map(mag, nside, **options)
+    table.meta |= {"map_column": column} if column else {}
+    save_figure(plot_sky(table), path)
     print(f"Wrote {path}")
     if output is not None:
         print(f"Wrote {write_table(table, output, format):,} rows to {output}")

@@ -19,15 +19,10 @@ type Cells = dict[str, list[str]]
 
 @dataclass
 class Seen:
-    """What the closing notes report of the pieces of a table.
-
-    Attributes:
-        stars: The labels of enough of its stars to show whether there are several.
-    """
+    """What the closing notes report of the pieces of a table."""
 
     meta: Mapping[str, Any] = field(default_factory=dict)
     tally: Counter[str] = field(default_factory=Counter)
-    stars: set[tuple[Any, ...]] = field(default_factory=set)
 
     def add(self, table: Table) -> None:
         """Count one piece."""
@@ -40,8 +35,6 @@ class Seen:
             self.tally["blank" if "p_published" in names else "left out"] += int(table["n_unknown"].any())
         if "extrapolated" in names:
             self.tally["extrapolated"] += int(table["extrapolated"].any())
-        if len(table) and "source_id" in names and len(self.stars) < 2:
-            self.stars |= {tuple(table[end]["source_id", "ra", "dec"]) for end in (0, -1)}
 
 
 def view(pieces: Iterable[Table], seen: Seen) -> str:

@@ -102,6 +102,7 @@ def prepare(
         "release": chosen and chosen.name,
     }
     folder = RunFolder(run)
+    folder.check_inputs([*curves, *stars, pointing])
 
     def build(scratch: Path) -> dict[str, Any]:
         checkpoints = Checkpoints(folder.checkpoints("detections"))

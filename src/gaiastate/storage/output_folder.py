@@ -31,7 +31,7 @@ def claimed(folder: Path, *markers: str) -> Iterator[None]:
     lock = FileLock(folder.resolve() / LOCK, timeout=0, is_singleton=True)
     with write_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        ours = any((folder / name).exists() for name in markers)
+        ours = any(_is_marker(folder / name) for name in markers)
         if not ours and any(not path.name.startswith(".") for path in folder.iterdir()):
             raise InputError(f"{folder}: holds other files; choose a new or empty folder")
         try:
@@ -42,3 +42,8 @@ def claimed(folder: Path, *markers: str) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def _is_marker(path: Path) -> bool:
+    """A user's own file may have a marker's name, but all our records state a format version."""
+    return path.is_dir() if not path.suffix else path.is_file() and b'"format_version"' in path.read_bytes()

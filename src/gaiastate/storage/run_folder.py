@@ -9,8 +9,9 @@ written as version 1.
 
 import hashlib
 import json
+import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -26,6 +27,7 @@ FORMAT_VERSION = 2
 _PACKAGES = ("gaiastate", "numpy", "scipy", "numba", "pandas", "astropy", "pymc", "pytensor", "arviz")
 REPORT, PICTURE = "report.html", "gaps_and_efficiency.png"  # views of the stages, in none of them
 _SCRATCH, _CHECKPOINTS, _SUMMARY = ".scratch", ".checkpoints-", "summary.json"
+_MOVING = ".moving-"  # marks a file as ours while it is in the folder but not in summary.json
 
 
 class RunFolder:
@@ -65,6 +67,20 @@ class RunFolder:
         """The Parquet files of one of `prepare`'s tables, in order of source_id: one, or its parts."""
         path = self.file(name, "prepare")
         return _parts_in(path) if path.is_dir() else [path]
+
+    def own_files(self) -> set[str]:
+        """The names of summary.json and of the finished stages' files; none if this is not a run folder."""
+        try:
+            return {_SUMMARY, *(name for stage in self.stages().values() for name in stage["files"])}
+        except (InputError, OSError):
+            return set()
+
+    def check_inputs(self, inputs: Iterable[Any]) -> None:
+        """Refuse inputs that are this run's own files, which the new stages would replace."""
+        own = [(self.path / name).resolve() for name in self.own_files()]
+        for path in (Path(source) for source in inputs if isinstance(source, str | Path)):
+            if any(map(path.resolve().is_relative_to, own)):
+                raise InputError(f"{path}: is an input, but the run would replace it; choose another folder")
 
     def checkpoints(self, stage: str) -> Path:
         """A folder for the work of an unfinished stage, which outlives a failure and goes when it ends."""
@@ -130,6 +146,7 @@ class RunFolder:
                 result = json.loads(json.dumps(build(scratch)))
                 parts = {p.name: len(_parts_in(p)) for p in sorted(scratch.glob("*.parquet")) if p.is_dir()}
                 files = sorted(p.name for p in scratch.iterdir() if p.is_file() or p.name in parts)
+                self._check_unclaimed(files)
                 # A stage that only lacked a file is restored, and what was made from it stands.
                 if old and (changed or result != old["result"]):
                     stale = _made_from(stages, name)
@@ -137,6 +154,7 @@ class RunFolder:
                         raise self._refusal(name, "lacks a file, and no longer gives the same result")
                     stages = self._remove(stages, stale)
                 for file in files:
+                    self._mark(file).touch()
                     _move_in(scratch / file, self.path / file)
             record = wanted | {
                 "result": result,
@@ -146,8 +164,23 @@ class RunFolder:
                 "versions": {package: version(package) for package in _PACKAGES},
             }
             self._save(stages | {name: record})
+            self._unmark(files)
             shutil.rmtree(self.checkpoints(name), ignore_errors=True)
             return result
+
+    def _check_unclaimed(self, files: Sequence[str]) -> None:
+        """Refuse to go on if a file that we did not write has one of these names."""
+        own = self.own_files()
+        for path in (self.path / name for name in files):
+            if os.path.lexists(path) and path.name not in own and not self._mark(path.name).exists():
+                raise InputError(f"{path}: would be replaced, and is not one of the run's files; move it")
+
+    def _mark(self, name: str) -> Path:
+        return self.path / f"{_MOVING}{name}"
+
+    def _unmark(self, files: Sequence[str]) -> None:
+        for name in files:
+            self._mark(name).unlink(missing_ok=True)
 
     def _refusal(self, name: str, cause: str) -> InputError:
         return InputError(
@@ -175,10 +208,13 @@ class RunFolder:
         for file in (REPORT, PICTURE):
             (self.path / file).unlink(missing_ok=True)
         kept = {key: stage for key, stage in stages.items() if key not in stale}
+        files = [Path(file).name for key in stale for file in stages[key]["files"]]
+        for name in files:
+            self._mark(name).touch()
         self._save(kept)
-        for key in stale:
-            for file in stages[key]["files"]:
-                _delete(self.path / Path(file).name)
+        for name in files:
+            _delete(self.path / name)
+        self._unmark(files)
         return kept
 
     def _save(self, stages: Mapping[str, Any]) -> None:
@@ -218,18 +254,6 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     keys = sorted(old["options"].keys() | new["options"].keys())
     changed = [key for key in keys if old["options"].get(key) != new["options"].get(key)]
     return changed + (["earlier stages"] if old["after"] != new["after"] else [])
-
-
-def protect_runs(output: str | Path) -> None:
-    """Refuse an output that would replace a file of any run."""
-    resolved = Path(output).resolve()
-    for path in (resolved, resolved.parent):  # the second may be a table in parts
-        try:
-            stages = RunFolder(path.parent).stages()
-        except (InputError, OSError):
-            continue
-        if path.name in (_SUMMARY, *(name for stage in stages.values() for name in stage["files"])):
-            raise InputError(f"{output}: is one of a run's own files; choose another name")
 
 
 def fingerprint(path: str | Path) -> dict[str, str]:

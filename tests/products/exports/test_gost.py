@@ -22,8 +22,11 @@ def test_several_stars_get_a_file_each_and_the_option_is_recommended(command, tm
     status, out, errors = command(
         "predict", "-i", SAMPLES / "two_stars.csv", "--format", "gost", "-o", "gost.csv"
     )
-    assert status == 0 and "rows to gost\n" in out and "--like-gost" in errors
-    assert [path.name for path in tmp_path.iterdir()] == ["gost"]
+    assert status == 0 and "rows to gost.csv and to gost\n" in out and "--like-gost" in errors
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["gost", "gost.csv"]
+    assert read("gost.csv").equals(
+        pd.concat(map(read, ["gost/HIP1.csv", "gost/HIP2.csv"]), ignore_index=True)
+    )
     assert {path.name: set(read(path)["Target"]) for path in (tmp_path / "gost").iterdir()} == {
         "HIP1.csv": {"HIP 1"},
         "HIP2.csv": {"HIP 2"},
@@ -41,6 +44,32 @@ def test_every_star_has_its_own_file_whatever_its_name(tmp_path):
     )
     assert count == sum(map(len, files.values())) == table["on_ccd"].sum()
     assert set(files["c.csv.gz"]["Target"]) == {"'=c"} and "like-gost" not in notices
+
+
+@pytest.mark.parametrize("name", ["newdir/", "v1.5"])
+def test_a_name_that_is_plainly_a_folder_gives_one_for_a_single_star_too(command, tmp_path, name):
+    status, _, errors = command("predict", 10, 20, "--name", "A", "--like-gost", "-o", name)
+    assert status == 0 and [path.name for path in (tmp_path / name).iterdir()] == ["A.csv"]
+    assert "orbitize!" in errors and "--release dr3" in errors
+
+
+def test_a_file_with_no_ending_that_exists_gets_all_the_stars(tmp_path):
+    (tmp_path / "many").write_text("stale")
+    table = predict([1, 2], [3, 4], geometry="nominal")
+    count, notices = noted(write_table, table, tmp_path / "many", "gost")
+    assert len(read(tmp_path / "many")) == count and "holds several stars" in notices
+
+
+def test_two_different_rows_of_one_star_never_share_a_file(command, tmp_path):
+    (tmp_path / "twice.csv").write_text(
+        "source_id,name,ra,dec,pmra,pmdec\n7,A,41.25,12.5,10,5\n7,A,41.25,12.5,12,5"
+    )
+    status, _, errors = command("predict", "-i", "twice.csv", "--like-gost", "-o", "g")
+    assert status == 1 and "two different rows for the star 7, A" in errors
+    rows = pd.read_csv("twice.csv")
+    with pytest.raises(InputError, match="two different rows"):
+        write_table([predict(rows[k : k + 1], geometry="nominal") for k in (0, 1)], tmp_path / "g", "gost")
+    assert [path.name for path in tmp_path.iterdir()] == ["twice.csv"]
 
 
 def test_a_failure_leaves_no_file(tmp_path):

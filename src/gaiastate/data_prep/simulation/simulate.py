@@ -1,6 +1,7 @@
 """A simulated survey on the real scanning law: light curves as the archive gives them, and the truth."""
 
 import json
+import re
 import shutil
 from collections import Counter
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ from gaiastate.spacecraft.releases import Release, get_release
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
 from gaiastate.spacecraft.transits import find_transits
 from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.guard import check_unnamed
 from gaiastate.storage.output_folder import claimed, write_errors
 
 FORMAT_VERSION = 1
@@ -42,6 +44,7 @@ _WITHOUT_FLUX, _REJECTED, _LACKING_A_CCD = 0.015, 0.02, 0.15  # fractions of det
 _SECONDS_PER_CCD = 4.86
 _RECORD, _SCRATCH = "simulation.json", ".partial"
 _CONTENTS = ("light_curves", "sources.csv", "truth")
+_OWN_FILE = re.compile(r"light_curves_\d+_\d+\.(csv\.gz|parquet)|(gaps|efficiency|attitude)\.parquet")
 
 
 @dataclass(frozen=True)
@@ -161,6 +164,8 @@ def _is_finished(folder: Path, span: Release, options: dict[str, Any], overwrite
 
 def _replace_contents(folder: Path, span: Release, options: dict[str, Any]) -> None:
     """Build in a scratch folder, which also marks the folder as ours until the record is written."""
+    for path in (path for name in _CONTENTS for path in (folder / name).glob("[!.]*")):
+        check_unnamed(path, "part of a simulation", lambda file: bool(_OWN_FILE.fullmatch(file.name)))
     scratch = folder / _SCRATCH
     for name in _CONTENTS:
         _remove(scratch / name)

@@ -1,7 +1,6 @@
 """A fit or an attitude in the forms that other programs read."""
 
 import io
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -35,9 +34,10 @@ from gaiastate.spacecraft.releases import get_release
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
 from gaiastate.state.calibration import Calibration
 from gaiastate.state.fitted import State
-from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.atomic import atomic_path, partial_path
 from gaiastate.storage.attitude import run_pointing
-from gaiastate.storage.run_folder import RunFolder, protect_runs
+from gaiastate.storage.guard import check_outputs
+from gaiastate.storage.run_folder import RunFolder
 
 FORMATS = ("ecsv", "netcdf", "scanninglaw", "pointing")
 FIELD_CENTRE_DELAY = float(FIELD_CENTRE_LAG / SPIN_RATE)  # days from AF1 to the centre of a field
@@ -76,7 +76,7 @@ def export(
     kind = format.strip().lower()
     if kind not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
-    protect_runs(path)
+    check_outputs([path], [calibration, pointing])
     if kind == "pointing":
         _pointing(run, pointing, Path(path), start, end, step_seconds)
         return
@@ -257,8 +257,7 @@ def _pickled_pointing(pointing: Pointing, path: Path, span: tuple[float, float],
 
     from gaiastate.products.exports.pointing import write_pointing
 
-    with atomic_path(path) as temporary, tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        rows = Path(folder) / f"{path.stem}.parquet"
+    with atomic_path(path) as temporary, partial_path(path.with_suffix(".pkl.parquet")) as rows:
         try:
             write_pointing(pointing, rows, *span, step)
         except InputError as error:

@@ -2,9 +2,11 @@
 
 import gzip
 import re
-import tempfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +18,8 @@ from gaiastate.errors import InputError, notice
 from gaiastate.products.transits.chances import BASES, LISTED
 from gaiastate.spacecraft.clocks import JD_ZERO, t_to_utc
 from gaiastate.spacecraft.focal_plane import ARCSEC
-from gaiastate.storage.atomic import move_durably
-from gaiastate.storage.output_folder import write_errors
-from gaiastate.storage.run_folder import protect_runs
+from gaiastate.storage.atomic import move_durably, partial_path
+from gaiastate.storage.guard import check_outputs, check_unnamed, names_a_folder
 
 _NAMES = (
     "Target",
@@ -37,12 +38,19 @@ _NAMES = (
 )
 _POSITION = {f"gaia_{axis}": f"gaia{axis.upper()}[au]" for axis in "xyz"}
 _LONGEST_FILE_NAME = 80
+_SAME_SCAN = 0.01  # days; one star's transits are at least 0.07 apart
 
 
-def write_gost(first: Table, pieces: Iterator[Table], path: Path) -> int:
-    """Write one star's transits to `path`, or several stars' to a folder, and return the number of rows.
+def write_gost(
+    first: Table, pieces: Iterator[Table], path: str | Path, inputs: Sequence[Any] = ()
+) -> tuple[int, list[Path]]:
+    """Write transits for orbit fitters, and return the number of rows and the file or folder, or both.
 
-    Orbit fitters take a file for one star, whatever it holds. Nothing is put in place until all are whole.
+    A fitter takes a file for one star, whatever it holds. So several stars go to `gost_folder`, with a file
+    for each, and also to `path` itself if that names a file. Nothing is put in place until all are whole.
+
+    Args:
+        inputs: The files and folders that the stars came from, which must not be replaced.
     """
     if "scan_angle" not in first.colnames:
         raise InputError("GOST's layout holds transits, not counts; choose another format")
@@ -51,54 +59,99 @@ def write_gost(first: Table, pieces: Iterator[Table], path: Path) -> int:
             "these transits follow the fields' measured places, so about 3% differ from GOST's own list, "
             "which orbit fitters expect; --like-gost, or geometry='nominal', reproduces it"
         )
-    ending = ".csv.gz" if path.name.lower().endswith(".gz") else ".csv"
-    folder = gost_folder(path)
-    with write_errors(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(
-            prefix=".partial-", dir=path if path.is_dir() else path.parent
-        ) as scratch:
-            files, count = _write_stars(first, pieces, Path(scratch), ending)
-            if len(files) == 1 and not path.is_dir():
-                move_durably(files[0], path)
-                return count
-            if folder.is_file():
-                raise InputError(f"{folder}: is a file, but several stars need a folder; choose another name")
-            protect_runs(folder / files[0].name)
-            folder.mkdir(exist_ok=True)
-            for file in files:
-                move_durably(file, folder / file.name)
-    notice(f"{folder}: has a file for each star, as orbit fitters need: {files[0].name} is the first")
-    return count
+    if first.meta.get("release") == "mission":
+        notice(
+            "these are the transits of the whole mission, as GOST's are. A fitter that uses every row, as "
+            "orbitize! does, needs only those of its catalogue: for DR3, add --release dr3"
+        )
+    folder, to_folder = gost_folder(path), is_folder(path)
+    path = Path(path)
+    ending = ".csv.gz" if path.name.lower().endswith(".gz") and not to_folder else ".csv"
+    with partial_path(path / "gost" if path.is_dir() else path) as scratch:
+        scratch.mkdir()
+        files, count = _write_stars(first, pieces, scratch, ending)
+        to_file = not to_folder and (len(files) == 1 or folder != path or path.is_file())
+        to_folder |= len(files) > 1 and not (to_file and folder == path)
+        if to_folder and folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder}: is a file, but the stars need a folder; choose another name")
+        moves = {file: folder / file.name for file in files if to_folder}
+        check_outputs(moves.values(), inputs)
+        for target in moves.values():
+            check_unnamed(target, "an earlier GOST file", _is_gost)
+        if to_file:
+            moves[_joined(files, scratch / f".all{ending}")] = path
+        for file, target in moves.items():
+            target.parent.mkdir(exist_ok=True)
+            move_durably(file, target)
+    if to_folder:
+        notice(f"{folder}: has a file for each star, as orbit fitters need: {files[0].name} is the first")
+    elif len(files) > 1:
+        notice(f"{path}: holds several stars, but a fitter needs a file for each; name a folder for those")
+    return count, [path] * to_file + [folder] * to_folder
 
 
-def gost_folder(path: Path) -> Path:
+def is_folder(path: str | Path) -> bool:
+    """Whether an output is a folder already, or was typed as one."""
+    return Path(path).is_dir() or names_a_folder(path)
+
+
+def gost_folder(path: str | Path) -> Path:
     """Where several stars' files go: `path` if it is a folder, or else `path` without its ending."""
-    return path if path.is_dir() else path.parent / re.sub(r"(?i)(\.[a-z]+)?(\.gz)?$", "", path.name, count=1)
+    name = re.sub(r"(?i)(?<=.)(\.[a-z]+)?(\.gz)?$", "", Path(path).name, count=1)
+    return Path(path) if is_folder(path) else Path(path).parent / name
+
+
+def _open(path: Path, mode: str) -> Any:
+    return gzip.open(path, mode) if path.suffix == ".gz" else path.open(mode)
+
+
+def _is_gost(path: Path) -> bool:
+    try:
+        with _open(path, "rb") as file:
+            header = file.readline(1000).decode(errors="replace").rstrip("\n")
+    except (OSError, EOFError, zlib.error):
+        return False
+    return header in (", ".join(_NAMES), ", ".join([*_NAMES, *_POSITION.values()]))
+
+
+def _joined(files: list[Path], path: Path) -> Path:
+    """The stars' files as one, under a single header."""
+    with _open(path, "wb") as whole:
+        for index, file in enumerate(files):
+            with _open(file, "rb") as part:
+                whole.writelines(islice(part, index > 0, None))
+    return path
 
 
 def _write_stars(first: Table, pieces: Iterator[Table], folder: Path, ending: str) -> tuple[list[Path], int]:
     header = (", ".join(_rows(first[:0]).column_names) + "\n").encode()
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
-    opener = gzip.open if ending.endswith(".gz") else open
-    files: dict[tuple[object, ...], tuple[Path, float]] = {}
+    files: dict[tuple[object, ...], Path] = {}
+    spans: dict[tuple[object, ...], tuple[float, float]] = {}
     names: set[str] = set()
     count = 0
     for piece in pieces:
         for star, transits in _by_star(piece):
-            if new := star not in files:
-                files[star] = folder / (_file_name(transits, names) + ending), transits["t_gaia"][0]
-            elif files[star][1] == transits["t_gaia"][0]:  # the list has the star twice
+            t, (start, end) = np.asarray(transits["t_gaia"]), spans.get(star, (np.inf, -np.inf))
+            if (start, end) == (t[0], t[-1]):  # the list has the star twice
                 continue
-            rows = _rows(transits)
-            with opener(files[star][0], "ab") as file:
+            overlaps = t[0] < end + _SAME_SCAN and t[-1] > start - _SAME_SCAN
+            if overlaps or (np.diff(t) < _SAME_SCAN).any():
+                raise InputError(
+                    f"the list has two different rows for the star {', '.join(map(str, star[:-2]))}, which "
+                    "would share a GOST file; remove one, or give each its own name"
+                )
+            if new := star not in files:
+                files[star] = folder / (_file_name(transits, names) + ending)
+            spans[star], rows = (min(start, t[0]), max(end, t[-1])), _rows(transits)
+            with _open(files[star], "ab") as file:
                 file.write(header * new)
                 pyarrow.csv.write_csv(rows, file, options)
             count += len(rows)
     if not files:
-        with opener(folder / f"none{ending}", "wb") as file:
+        with _open(folder / f"none{ending}", "wb") as file:
             file.write(header)
-    return [file for file, _ in files.values()] or [folder / f"none{ending}"], count
+    return list(files.values()) or [folder / f"none{ending}"], count
 
 
 def _by_star(transits: Table) -> Iterator[tuple[tuple[object, ...], Table]]:

@@ -6,7 +6,7 @@ import io
 import json
 import re
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
@@ -19,9 +19,10 @@ import pyarrow.parquet
 from astropy.table import Column, Table
 
 from gaiastate.errors import InputError
-from gaiastate.products.exports.gost import write_gost
+from gaiastate.products.exports.gost import is_folder, write_gost
+from gaiastate.products.exports.healpix import healpix_layout
 from gaiastate.storage.atomic import atomic_path
-from gaiastate.storage.run_folder import protect_runs
+from gaiastate.storage.guard import check_outputs
 
 _ENDINGS = {
     ".csv": "csv",
@@ -41,23 +42,31 @@ def write_table(tables: Table | Iterable[Table], path: str | Path, format: str |
         tables: A table, or pieces with the same columns.
         path: The file. It is replaced only once the new one is whole.
         format: csv, ecsv, fits, parquet or gost; by default, from the ending. A further .gz compresses.
-            GOST's layout holds one star, so several go to a folder, `path` without its ending, with a
-            file for each.
+            An orbit fitter takes one star from a file in GOST's layout, so several stars also go to a
+            folder, `path` without its ending, with a file for each.
     """
+    return write_output(tables, path, format)[0]
+
+
+def write_output(
+    tables: Table | Iterable[Table], path: str | Path, format: str | None, inputs: Sequence[Any] = ()
+) -> tuple[int, list[Path]]:
+    """`write_table`, which spares these `inputs`, and also returns the files or folders that it wrote."""
     format = table_format(path, format)
-    protect_runs(path)
+    if not (format == "gost" and is_folder(path)):
+        check_outputs([path], inputs)
     pieces = iter([tables] if isinstance(tables, Table) else tables)
     first = next(pieces, None)
     if first is None:
         raise InputError(f"{path}: there is no table to write")
     if format == "gost":
-        return write_gost(first, chain([first], pieces), Path(path))
+        return write_gost(first, chain([first], pieces), path, inputs)
     writer = _WRITERS[format]
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         if temporary.suffix.lower() != ".gz":
-            return writer(file, first, chain([first], pieces))
+            return writer(file, first, chain([first], pieces)), [Path(path)]
         with gzip.GzipFile(Path(path).name, "wb", compresslevel=1, fileobj=file) as packed:
-            return writer(packed, first, chain([first], pieces))
+            return writer(packed, first, chain([first], pieces)), [Path(path)]
 
 
 def table_format(path: str | Path, format: str | None) -> str:
@@ -65,6 +74,8 @@ def table_format(path: str | Path, format: str | None) -> str:
     name = Path(path).name.lower()
     chosen = format.strip().lower() if format else _ENDINGS.get(Path(name.removesuffix(".gz")).suffix)
     if chosen is None or chosen not in _FORMATS:
+        if not format and is_folder(path):
+            raise InputError(f"{path}: is a folder, which only GOST's layout can fill; name a file")
         cause = f"unknown format {format!r}" if format else "its ending names no format"
         raise InputError(f"{path}: {cause}; choose from {', '.join(_FORMATS)}")
     if chosen == "parquet" and name.endswith(".gz"):
@@ -131,11 +142,11 @@ def _fits(file: Any, first: Table, pieces: Iterator[Table]) -> int:
     """The header needs the number of rows and the longest text, so the pieces wait in a temporary file."""
     from astropy.io import fits
 
-    count, n_pieces = 0, 0
+    count, n_pieces, (names, cards) = 0, 0, healpix_layout(first)
     types: dict[str, np.dtype] = {}
     with tempfile.TemporaryFile(dir=Path(getattr(file, "fileobj", file).name).parent) as spool:
         for piece in pieces:
-            for name in first.colnames:
+            for name in names:
                 values = _ascii(np.asarray(piece[name]))
                 types[name] = np.promote_types(types.get(name, values.dtype), values.dtype)
                 np.save(spool, values)
@@ -145,8 +156,11 @@ def _fits(file: Any, first: Table, pieces: Iterator[Table]) -> int:
         header = fits.table_to_hdu(Table(empty)).header
         header["NAXIS2"] = count
         header["LONGSTRN"] = ("OGIP 1.0", "long values go on in CONTINUE cards")
+        header.update(cards)
         for key, value in first.meta.items():
-            header[f"HIERARCH {key}"] = _escaped(value) if isinstance(value, str) else _finite(value)
+            if key not in cards and key != "LONGSTRN":  # as read back from FITS
+                text = _escaped(value) if isinstance(value, str) else _finite(value)
+                header.append((f"HIERARCH {key}", text), end=True)
         file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii"))
         layout = np.dtype(
             [(n, "S1" if k.kind == "b" else k.newbyteorder(">"), shapes[n]) for n, k in types.items()]

@@ -20,8 +20,8 @@ from gaiastate.progress import progress_bar
 from gaiastate.spacecraft.directions import Stars
 from gaiastate.state.calibration import Calibration, calibration_tree, covers
 from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.guard import check_outputs
 from gaiastate.storage.netcdf import netcdf_bytes
-from gaiastate.storage.run_folder import protect_runs
 
 MOST_ROWS = 3500
 _LEAST_ROWS, _MOST_SCORED, _FOR_REGRESSIONS = 100, 5000, 5
@@ -44,7 +44,7 @@ def calibrate(
         seed: The same seed gives the same result.
         sources: A file, folder or table, or a list of them. Each is one sample: uncut, or with parallaxes.
         path: The netCDF file to write. It also holds the `posterior` and `sample_stats` that ArviZ reads.
-        release: dr2 or dr3, whose rows these are.
+        release: dr2, dr3 or dr4, whose rows these are.
         run, model: The fit to build on, as for `Predictor`; by default the shipped one.
         most_rows: The counts of at most this many rows are sampled, spread over magnitude and density. Five
             times as many serve the other columns. With rows to spare, a fifth of the fields is held out.
@@ -54,10 +54,10 @@ def calibrate(
         What the file records: the rows used, `converged` and `problems`, and any held-out scores.
     """
     sources = list(sources) if isinstance(sources, list | tuple) else [sources]
-    _check(sources, Path(path), most_rows, draws)
+    _check(sources, path, most_rows, draws)
     setting = Setting(release, run, model, calibration="none")
-    if setting.release.name not in ("dr2", "dr3"):
-        raise InputError(f"a calibration needs the published rows of dr2 or dr3, not {setting.release.name}")
+    if setting.release.name == "mission":
+        raise InputError("a calibration needs the published rows of dr2, dr3 or dr4, not mission")
     rows = pd.concat([read_rows(source, setting.release.name) for source in sources], ignore_index=True)
     rows = rows.drop_duplicates(["ra", "dec"]).sort_values(["ra", "dec"]).sample(frac=1, random_state=seed)
     held = held_out(rows, 5) == 0
@@ -138,14 +138,10 @@ def write_calibration(calibration: Calibration, trace: xr.DataTree | None, path:
         temporary.write_bytes(content)
 
 
-def _check(sources: Iterable[Any], path: Path, most_rows: int, draws: int | None) -> None:
-    protect_runs(path)
+def _check(sources: Iterable[Any], path: str | Path, most_rows: int, draws: int | None) -> None:
     if not sources:
         raise InputError("a calibration needs rows of gaia_source; `gaiastate calibrate --query` says how")
-    if path.is_dir():
-        raise InputError(f"{path}: is a folder; name a file, such as calibration.nc")
-    if path.resolve() in {Path(source).resolve() for source in sources if isinstance(source, str | Path)}:
-        raise InputError(f"{path}: is also an input; choose another name")
+    check_outputs([path], sources)
     if most_rows < _LEAST_ROWS or (draws is not None and draws < 25):
         raise InputError(f"a calibration needs at least {_LEAST_ROWS} rows and 25 draws")
 

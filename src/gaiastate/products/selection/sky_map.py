@@ -7,6 +7,7 @@ from astropy.table import Table
 
 from gaiastate.errors import InputError
 from gaiastate.products.columns import labelled_table
+from gaiastate.products.exports.healpix import map_column
 from gaiastate.products.figures import caution
 from gaiastate.products.transits.predict import Predictor
 from gaiastate.progress import progress_bar
@@ -14,25 +15,36 @@ from gaiastate.progress import progress_bar
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FRAMES = {  # Astropy's name, and the title's
+    "icrs": ("icrs", "ICRS"),
+    "galactic": ("galactic", "Galactic coordinates"),
+    "ecliptic": ("barycentricmeanecliptic", "ecliptic coordinates"),
+}
 
-def sky_map(mag: float, nside: int = 64, *, catalogue: bool = False, **options: Any) -> Table:
+
+def sky_map(
+    mag: float, nside: int = 64, *, catalogue: bool = False, frame: str = "icrs", **options: Any
+) -> Table:
     """The transits and expected detections of a star of magnitude `mag` at the centre of each HEALPix pixel.
 
     Args:
         nside: The map has 12 nside² pixels, in nested order.
         catalogue: Give the columns of `Predictor.catalogue` instead.
+        frame: Of the pixels: icrs, galactic or ecliptic. The columns `ra` and `dec` are always ICRS.
         options: Those of `Predictor`.
 
     Returns:
-        An Astropy table with a row for each pixel.
+        An Astropy table with a row for each pixel. `write_table` makes a FITS file of it that healpy reads.
     """
     from astropy_healpix import HEALPix
 
     if nside not in [2**level for level in range(11)]:
         raise InputError(f"nside must be a power of two up to 1024, not {nside}")
+    if (frame := frame.strip().lower()) not in _FRAMES:
+        raise InputError(f"a map cannot be in the frame {frame!r}; choose from {', '.join(_FRAMES)}")
     predictor, pixels = Predictor(**options), np.arange(12 * nside**2)
-    ra, dec = (angle.deg for angle in HEALPix(nside, order="nested").healpix_to_lonlat(pixels))
-    about = {"mag": float(mag), "nside": nside, "ordering": "nested"}
+    ra, dec = _to_icrs(HEALPix(nside, order="nested").healpix_to_lonlat(pixels), frame)
+    about = {"mag": float(mag), "nside": nside, "ordering": "nested", "frame": frame}
     if catalogue:
         with progress_bar("Mapping the sky"):
             table = predictor.catalogue(ra, dec, mag=mag)
@@ -58,6 +70,15 @@ def sky_map(mag: float, nside: int = 64, *, catalogue: bool = False, **options: 
     )
 
 
+def _to_icrs(angles: tuple[Any, Any], frame: str) -> tuple[np.ndarray, np.ndarray]:
+    if frame == "icrs":
+        return angles[0].deg, angles[1].deg
+    from astropy.coordinates import SkyCoord
+
+    place = SkyCoord(*angles, frame=_FRAMES[frame][0]).icrs
+    return place.ra.deg, place.dec.deg
+
+
 def plot_sky(table: Table, column: str | None = None) -> "Figure":
     """A Mollweide view of a column of a table from `sky_map`; by default `n_mean` or `p_published`.
 
@@ -73,10 +94,12 @@ def plot_sky(table: Table, column: str | None = None) -> "Figure":
     from matplotlib.figure import Figure
     from matplotlib.patheffects import withStroke
 
-    meta, column = table.meta, column or ("n_mean" if "n_mean" in table.colnames else "p_published")
+    meta, column = table.meta, column or map_column(table)
     if column not in table.colnames:
         raise InputError(f"the map has no column {column!r}; choose from {', '.join(table.colnames[3:])}")
     values = np.asarray(table[column], dtype=float)
+    if column in ("n_mean", "p_published", "p_parallax") and not values.any():
+        raise InputError(f"{column} is 0 over the whole sky at G = {meta['mag']:g}, so there is no map")
     if np.isnan(values).all() or (column == "n_mean" and not np.any(values > 0)):
         what = "detection probability" if column == "n_mean" else column
         raise InputError(f"no {what} is known at G = {meta['mag']:g}, so there is no map")
@@ -104,7 +127,8 @@ def plot_sky(table: Table, column: str | None = None) -> "Figure":
     if "extrapolated" in table.colnames and table["extrapolated"].any():
         label += f"; extrapolated over {table['extrapolated'].mean():.1%} of the sky"
     bar.set_label(label + ("; partly a forecast" if "forecast" in meta else ""))
-    axes.set_title(f"{meta['release'].upper()} at G = {meta['mag']:g}, in ICRS{caution(table)}", pad=14)
+    frame = _FRAMES[meta.get("frame", "icrs")][1]
+    axes.set_title(f"{meta['release'].upper()} at G = {meta['mag']:g}, in {frame}{caution(table)}", pad=14)
     return figure
 
 
