@@ -104,6 +104,20 @@ def errors(rows):
     )
 
 
+def errors_by_magnitude(rows):
+    """In each class of G that has 20 rows with a parallax."""
+    ratio = (rows["our_parallax_error"] / rows["parallax_error"]).dropna()
+    classes = ratio.groupby(
+        pd.cut(rows["phot_g_mean_mag"], [0, 6, *range(8, 13), *np.arange(12.5, 14, 0.5), *range(14, 22)]),
+        observed=True,
+    )
+    medians = classes.median()[classes.size() >= 20]
+    table_row("G to", [g.right for g in medians.index], "g", "")
+    table_row("rows", classes.size()[medians.index], "d", "")
+    table_row("our `parallax_error` over the published, median", medians, ".2f", "")
+    return all([check(f"parallax_error at G in {g}", r, 0.85, 1.15, quiet=True) for g, r in medians.items()])
+
+
 def parallaxes(rows):
     """Among published stars the share with a parallax should be p_parallax / p_published."""
     groups = rows.assign(ours=rows["our_p_parallax"] / rows["our_p_published"]).groupby("G", observed=True)
@@ -183,7 +197,7 @@ def main(folder):
     random = dr2[dr2["kind"] == "random"]
     results += [counts(random[random["phot_g_mean_mag"] <= 20.5], COUNTS[:-1]), errors(random)]
     print("DR2: all held-out rows")
-    results.append(counts(dr2, COUNTS[-1:]))
+    results += [counts(dr2, COUNTS[-1:]), errors_by_magnitude(dr2)]
     half_complete(uncut[uncut["kind"] == "cone"])
     return 0 if all(results) else "MISS"
 

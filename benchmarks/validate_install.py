@@ -1,15 +1,20 @@
 """Install from a built wheel and from a git URL, outside the checkout, and use the read-only package.
 
 Each install has a new home folder, so nothing is compiled yet. The second one's is read-only too. The git
-URL installs the last commit.
+URL installs the last commit. A third install takes every dependency at the lowest version that pyproject.toml
+allows, and must fit, write and predict with those.
 """
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from pathlib import Path
+
+from packaging.version import Version
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -28,8 +33,7 @@ def read_only(*folders):
     return prefix
 
 
-def main(folder):
-    call(sys.executable, "-m", "build", "--wheel", "--outdir", folder, ROOT)
+def read_only_installs(folder):
     call(sys.executable, "-m", "venv", folder / "venv")
     pip, gaiastate = folder / "venv/bin/pip", folder / "venv/bin/gaiastate"
     for name, source in (("wheel", next(folder.glob("*.whl"))), ("git", f"git+{ROOT.as_uri()}")):
@@ -47,6 +51,61 @@ def main(folder):
         call(pip, "uninstall", "--quiet", "--yes", "gaiastate")
 
 
+def lowest(folder):
+    """uv finds the least version of each direct dependency that the others allow, and has a wheel."""
+    call(sys.executable, "-m", "venv", "--without-pip", venv := folder / "lowest")
+    index = subprocess.run(
+        [sys.executable, "-m", "pip", "config", "get", "global.index-url"], capture_output=True
+    )
+    install = [
+        sys.executable,
+        "-m",
+        "uv",
+        "pip",
+        "install",
+        "--python",
+        venv,
+        "--resolution",
+        "lowest-direct",
+    ]
+    install += ["--default-index", index.stdout.decode().strip()] if index.stdout else []
+    call(*install, "--only-binary", ":all:", "--requirement", ROOT / "pyproject.toml", "--extra", "dask")
+    call(*install, "--no-deps", next(folder.glob("*.whl")))
+    installed = dict(
+        line.split("==")
+        for line in call(*install[:4], "freeze", "--python", venv).split("\n")
+        if "==" in line
+    )
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    bounds = dict(re.match(r"([\w-]+).*?>=([\d.]+)", line).groups() for line in project["dependencies"])
+    above = {
+        name: installed[name] for name, low in bounds.items() if Version(installed[name]) != Version(low)
+    }
+    assert not above, f"these lower bounds cannot be installed, so are not tested; raise them to {above}"
+    (home := folder / "lowest-home").mkdir()
+    user = {"cwd": home, "env": {"HOME": str(home), "PATH": os.environ["PATH"]}}
+    (home / "stars.csv").write_text("name,l,b,G\nA,10,20,15\nB,30,-40,20.5\n")
+    assert "Posterior (full): converged" in call(venv / "bin/gaiastate", "demo", "-o", "run", **user)
+    for words in (
+        "predict 10 20 --mag 15 --run run --plot a.png",
+        *(f"predict -i stars.csv --catalogue -o rows.{ending}" for ending in ("fits", "parquet", "ecsv")),
+        *(f"predict -i rows.{ending} --mag 18 --counts" for ending in ("fits", "parquet", "ecsv")),
+        "predict -i stars.csv --like-gost -o gost",
+        "predict --sky-map sky.png --mag 20 --nside 4 --frame galactic -o sky.fits",
+        "export run --format netcdf -o draws.nc",
+        "compare run --model baseline --model full --held-out stars --folds 2",
+    ):
+        call(venv / "bin/gaiastate", *words.split(), **user)
+    program = "import gaiastate, pymc, arviz; arviz.summary(pymc.sample(20, tune=20, model=gaiastate.build_model('run')))"
+    call(venv / "bin/python", "-c", program, **user)
+    print(
+        f"lowest: demo, predictions, an export, a comparison and pm.sample work at all {len(bounds)} lower bounds"
+    )
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+        call(sys.executable, "-m", "build", "--wheel", "--outdir", scratch, ROOT)
+        lowest(Path(scratch))
+        if sys.argv[1:] != ["lowest"]:
+            read_only_installs(Path(scratch))

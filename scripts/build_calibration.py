@@ -26,6 +26,8 @@ from gaiastate.products.transits.setting import Setting
 from gaiastate.state.calibration import Calibration
 
 DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).parents[2] / "shared" / "data")) / "catalogue"
+# In BP − RP. Most of DR2's selected rows are nearby red dwarfs, which have twice an ordinary star's errors.
+REDDEST = 2.0
 CREDIT = {"credit": "ESA/Gaia/DPAC"}
 
 
@@ -40,7 +42,11 @@ def density_map() -> np.ndarray:
 
 def real_rows(release: str) -> pd.DataFrame:
     """All rows in random order, with their `field` and `kind`, and `cut` where the cuts are unknown."""
-    samples = pd.read_parquet(DATA / f"{release}.parquet").groupby(["field", "kind"])
+    tables = [rows := pd.read_parquet(DATA / f"{release}.parquet")]
+    if release == "dr2":
+        ordinary = (rows["kind"] == "random") | (rows["bp_rp"] <= REDDEST)
+        tables = [rows[ordinary], pd.read_parquet(DATA / "dr2_inner_plane.parquet")]
+    samples = (sample for rows in tables for sample in rows.groupby(["field", "kind"]))
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         parts = [read_rows(rows, release).assign(field=field, kind=kind) for (field, kind), rows in samples]
     rows = pd.concat(parts, ignore_index=True).sample(frac=1, random_state=0)

@@ -12,16 +12,23 @@ import pytest
 from astropy.coordinates.name_resolve import sesame_url
 from astropy.table import Table
 
-from gaiastate import InputError
-from gaiastate.archive.resolvers import look_up
+from gaiastate import InputError, InputWarning, StarList
+from gaiastate.archive.resolvers import look_up, resolver_for
+from gaiastate.inputs.readers.star_lists import read_stars
+from gaiastate.inputs.tables.reader import FileBytes
 from tests.commands import command as command
-from tests.star_lists import SAMPLES, read
+from tests.star_lists import SAMPLES, noted
 
 ID = 1234567890123456640
 FOUND = (
     "<jradeg>150.0</jradeg><jdedeg>+20.0</jdedeg><pm><v>4000</v><pmRA>0.0</pmRA><pmDE>4000.0</pmDE></pm>"
     '<plx><v>100.0</v><e>0.1</e></plx><mag band="V"><v>9.5</v></mag><mag band="G"><v>8.2</v></mag>'
 )
+
+
+def read(text, **options):
+    stars = StarList(FileBytes("stars.csv", text.encode()), **options)
+    return noted(read_stars, stars, resolver=resolver_for(stars))
 
 
 class Services(BaseHTTPRequestHandler):
@@ -41,6 +48,7 @@ class Services(BaseHTTPRequestHandler):
     def do_POST(self):
         (query,) = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())["QUERY"]
         self.server.asked.append(query)
+        self.server.last_path = self.path
         names = re.search("SELECT (.*) FROM", query)[1].split(", ")
         row = {"source_id": ID, "ra": 10.0, "dec": -20.0, "ref_epoch": 2015.5 if "dr2" in query else 2016.0}
         table = Table([dict.fromkeys(names, 15.0) | row])
@@ -137,3 +145,29 @@ def test_offline_the_message_says_what_to_do(server, command, offline, star):
         "predict", star, "--look-up", "--sesame-url", offline, "--archive-url", offline
     )
     assert status == 1 and "cannot be reached" in errors and "give the position itself" in errors
+
+
+@pytest.mark.parametrize(
+    ("ending", "path"),
+    [
+        ("", "/tap-server/tap"),
+        ("/tap-server/tap", "/tap-server/tap"),
+        ("/tap/", "/tap"),
+        ("/a/TAP/sync", "/a/TAP"),
+    ],
+)
+def test_a_mirror_is_named_by_its_root_or_its_tap_service(server, ending, path):
+    assert look_up(ID, archive_url=server.url + ending)["ra"] == 10 and server.last_path == f"{path}/sync"
+
+
+def test_dr4s_stars_come_from_its_tables_of_all_sources(server):
+    with pytest.warns(InputWarning, match="taken from gaiadr4.all_source_astrometry and"):
+        (star,) = look_up(f"Gaia DR4 {ID}")
+    tables = [re.search(r"FROM (\S+)", query)[1] for query in server.asked]
+    assert tables == ["gaiadr4.all_source_astrometry", "gaiadr4.all_source_photometry"]
+    assert (star["dec"], star["phot_g_mean_mag"]) == (-20, 15)
+
+
+def test_a_bare_id_is_said_to_be_dr3s_when_dr4_is_predicted(server, command):
+    status, _, errors = command("predict", ID, "--look-up", "--release", "dr4")
+    assert status == 0 and "is looked up in DR3" in errors and "gaiadr3.gaia_source" in server.asked[0]

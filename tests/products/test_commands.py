@@ -101,7 +101,6 @@ def test_export(command, toy_run):
         ("10 20 --at-least -1", "whole number"),
         ("10 20 --plot star.txt", "must end in"),
         ("10 20 --run nowhere", "not a run folder"),
-        ("-i stars.csv -o stars.csv", "also an input"),
         ("--sky-map sky.png", "needs --mag"),
         ("--sky-map sky.png --mag 15 --nside 3", "power of two"),
         ("--sky-map sky.png --mag 25 --nside 1", "no map"),

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gaiastate.cli.options import Seed
+from gaiastate.cli.options import Fitted, Seed
 from gaiastate.errors import InputError, notice
 
 
@@ -19,7 +19,7 @@ def calibrate(
     ] = None,
     release: Annotated[str, typer.Option(help="dr2, dr3 or dr4, whose rows these are.")] = "dr3",
     run: Annotated[Path | None, typer.Option(help="Build on this run's fit, not the shipped one.")] = None,
-    model: Annotated[str | None, typer.Option(help="Which of the run's fits; by default the best.")] = None,
+    model: Fitted = None,
     most_rows: Annotated[
         int, typer.Option(help="Sample the counts of at most so many rows, spread over G and density.")
     ] = 3500,

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from gaiastate.cli.options import Fitted
+
 _TIME = "As JD(TCB) - 2455197.5 at Gaia; by default, that of the fit or release."
 
 
@@ -22,7 +24,7 @@ def export(
     run: Annotated[
         Path | None, typer.Argument(help="A run folder; without one, the shipped fit and attitude.")
     ] = None,
-    model: Annotated[str | None, typer.Option(help="Which of the run's fits; by default the best.")] = None,
+    model: Fitted = None,
     start: Annotated[float | None, typer.Option(help=f"The first time. {_TIME}")] = None,
     end: Annotated[float | None, typer.Option(help=f"The last time. {_TIME}")] = None,
     step: Annotated[float, typer.Option(help="Seconds between the rows of a pointing file.")] = 10.0,

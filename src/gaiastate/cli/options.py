@@ -13,3 +13,9 @@ Overwrite = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
 ]
+Fitted = Annotated[
+    str | None,
+    typer.Option(
+        help="Which of the run's fits, by its model or your name for it; by default the best built-in."
+    ),
+]

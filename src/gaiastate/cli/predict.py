@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gaiastate.cli import star
+from gaiastate.cli.options import Fitted
 from gaiastate.errors import InputError, notice
 from gaiastate.progress import progress_bar
 
@@ -61,7 +62,7 @@ def predict(
     run: Annotated[
         Path | None, typer.Option(help="Use this run's fit and attitude, not the shipped fit.")
     ] = None,
-    model: Annotated[str | None, typer.Option(help="Which of the run's fits; by default the best.")] = None,
+    model: Fitted = None,
     geometry: Annotated[
         str | None, typer.Option(help="Field offsets: measured (the default), or nominal as in GOST.")
     ] = None,
@@ -141,6 +142,8 @@ def predict(
     reading: dict[str, Any] = {"epoch": epoch, "frame": frame, "skip_bad": skip_bad, "look_up": look_up}
     reading |= {"columns": star.pairs("--column", column), "units": star.pairs("--unit", unit)}
     services: dict[str, Any] = {"timeout": timeout, "sesame_url": sesame_url, "archive_url": archive_url}
+    if look_up and str(release).strip().lower() == "dr4" and (stars or words.isdecimal()):
+        notice("a Gaia id that names no release is looked up in DR3; for DR4's tables, write Gaia DR4 123…")
     given = star.chosen_stars(words, stars, own, reading, services)
     if sky_map and mag is not None:
         if unused := [name for name, value in reading.items() if value and name != "frame"]:

@@ -88,6 +88,12 @@ def notes(seen: Seen) -> str:
     calibrated = meta["calibration"] != "none"
     reach = [fitted, model, meta["fit_dates"], *[meta["fit_magnitudes"]] * (not calibrated)]
     lines.append(f"Probabilities: {meta['fit']}{_unless(meta['fit_converged'])} ({', '.join(reach)}).")
+    if "fit_changes" in meta:
+        lines.append(
+            _printable(
+                f"It is the {meta['fit_base_model']} model, with these changes: {meta['fit_changes']}."
+            )
+        )
     if calibrated:
         lines.append(
             f"Calibrated to ordinary stars by {meta['calibration']}{_unless(meta['calibration_converged'])} "
@@ -101,11 +107,12 @@ def notes(seen: Seen) -> str:
     reasons = {
         "no mag": "{:,} crossings have no probability because no magnitude was given (--mag).",
         "bad mag": "{:,} crossings have no probability because the fit does not constrain their magnitude.",
+        "faint": "{:,} crossings have a probability of 0 because G is above 22.",
         "no fit": "{:,} crossings have no probability because they lie outside the fitted dates.",
         "left out": "Counts leave out n_unknown: crossings with no magnitude, or beyond the fit's range.",
         "blank": "Rows with n_unknown > 0 are blank: the star has no magnitude, or one out of range.",
         "extrapolated": "Rows marked `extrapolated` have a magnitude and source density that the calibration "
-        "barely sampled.",
+        "barely sampled" + ", or a covariate beyond those fitted" * ("covariates" in meta) + ".",
     }
     lines += [text.format(tally[key]) for key, text in reasons.items() if tally[key]]
     if "fit_limits" in meta and not calibrated and not tally["no mag"]:

@@ -28,7 +28,7 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "p_detect_low": (None, "its 5% quantile"),
     "p_detect_high": (None, "its 95% quantile"),
     "p_observing": (None, "probability that no gap and no outage of the row covers the transit"),
-    "basis": (None, "of p_detect: fit, proxy, forecast or gap list; if unknown: no mag, bad mag or no fit"),
+    "basis": (None, "of p_detect: fit, proxy, forecast, gap list or faint; unknown: no mag, bad mag, no fit"),
     "gap": (None, "the listed gap's description, or 'fitted' or 'Science Alerts' where p_observing < 0.5"),
     "p_draw": (None, "joint posterior draws of p_detect"),
     "mag": ("mag", "G"),
@@ -47,7 +47,7 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "at_least": (None, "the threshold of p_at_least"),
     "p_at_least_draw": (None, "its joint posterior draws"),
     "density": (None, "log10 of the number of DR3 sources to G = 19 per square degree"),
-    "extrapolated": (None, "true where the calibration had under five rows of this magnitude and density"),
+    "extrapolated": (None, "true where the calibration had few such rows, or a covariate is out of range"),
     **{name: (None, "its mean, given that the star is published with this quantity") for name in COUNTS},
     **{name: ("mas / yr" if "pm" in name else "mas", "of a five-parameter solution") for name in ERRORS},
     **dict.fromkeys(CORRELATIONS, (None, "of a five-parameter solution")),
@@ -59,7 +59,7 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
         for end, level in (("low", 5), ("high", 95))
     },
     **dict.fromkeys(("p_published_draw", "p_parallax_draw"), (None, "its joint posterior draws")),
-    "healpix": (None, "nested ICRS pixel; the other columns are for its centre"),
+    "healpix": (None, "nested pixel, in the frame that meta names; the other columns are for its centre"),
     "mag_bin": (None, "magnitude bin, from 0"),
     "g_low": ("mag", "the bin is g_low < G <= g_high"),
     "g_high": ("mag", "the bin is g_low < G <= g_high"),
@@ -70,6 +70,27 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "p_gap": (None, "probability of a gap"),
     "rows_on": (None, "expected share of the CCD rows that have no outage of their own"),
 }
+
+
+class LabelledTable(Table):
+    """An Astropy table whose text is still text in pandas.
+
+    `basis` and `gap` are held as bytes, at a quarter of the memory. Astropy compares those with text, but
+    pandas does not.
+    """
+
+    def to_pandas(self, *args: Any, **options: Any) -> Any:
+        """As in Astropy."""
+        return self._decoded().to_pandas(*args, **options)
+
+    def to_df(self, *args: Any, **options: Any) -> Any:
+        """As in Astropy."""
+        return self._decoded().to_df(*args, **options)
+
+    def _decoded(self) -> Table:
+        table = Table(self, copy=False)
+        table.convert_bytestring_to_unicode()
+        return table
 
 
 def describe_column(name: str) -> str:
@@ -83,4 +104,4 @@ def labelled_table(columns: Columns, meta: Mapping[str, Any]) -> Table:
         Column(values, name, unit=_COLUMNS[name][0], description=describe_column(name), copy=False)
         for name, values in columns.items()
     ]
-    return Table(labelled, meta=dict(meta), copy=False)
+    return LabelledTable(labelled, meta=dict(meta), copy=False)

@@ -21,7 +21,10 @@ SHIPPED_FILE = Path(__file__).parent / "data" / "dr3.nc"
 SHIPPED_CALIBRATIONS = {name: SHIPPED_FILE.with_name(f"{name}_calibration.nc") for name in ("dr2", "dr3")}
 TIME_SCALE = "JD(TCB) - 2455197.5"
 
-_COPIED = ("model", "method", "release", "seed", "max_rhat", "min_ess", "problems", "data", "limits")
+_COPIED = (
+    *("model", "method", "release", "seed", "max_rhat", "min_ess", "problems", "data", "limits"),
+    *("base_model", "changes"),  # of a user's own model
+)
 
 
 def load_fit(run: str | Path | None, model: str | None) -> State:
@@ -50,7 +53,7 @@ def load_calibration(
     if state is None:
         raise InputError(f"{run}: has no fit to calibrate; run `gaiastate fit`")
     if word == "shipped":
-        calibration = _shipped_calibration("dr2" if release == "dr2" else "dr3")
+        calibration = shipped_calibration(release)
     else:
         calibration = read_calibration(str(choice))
         calibration = calibration._replace(attrs={**calibration.attrs, "origin": Path(str(choice)).name})
@@ -117,6 +120,15 @@ def fit_record(state: State, run: str | Path | None) -> dict[str, Any]:
     } | copied
 
 
+def averaged_covariates(state: State | None) -> dict[str, str]:
+    """For a product that is of no particular star: a notice and a record of the fit's covariates."""
+    if state is None or not state.covariate_names:
+        return {}
+    text = f"{', '.join(state.covariate_names)}: averaged over the stars that were fitted"
+    notice(f"the fit has covariates. {text}")
+    return {"covariates": text}
+
+
 def _origin(run: str | Path | None) -> str:
     return "the shipped fit" if run is None else f"the fit in {Path(run).resolve().name}"
 
@@ -127,8 +139,9 @@ def _shipped() -> State:
 
 
 @cache
-def _shipped_calibration(release: str) -> Calibration:
-    calibration = read_calibration(SHIPPED_CALIBRATIONS[release])
+def shipped_calibration(release: str) -> Calibration:
+    """DR2's, or for any other release DR3's."""
+    calibration = read_calibration(SHIPPED_CALIBRATIONS["dr2" if release == "dr2" else "dr3"])
     return calibration._replace(attrs={**calibration.attrs, "origin": "the shipped calibration"})
 
 

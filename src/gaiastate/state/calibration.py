@@ -16,7 +16,7 @@ from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS, interpolate
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no `window_step`
 MAG_CLASSES = np.array([1.7, 3, 5, 8, 13, 16, 18, 19, 20, 20.5, 20.75, 21, 21.3, 22])
 DENSITY_CLASSES = np.array([2.9, 3.5, 4.0, 4.5, 5.0, 5.4, 5.9])
 LEAST_ROWS = 5  # a class of magnitude and density with fewer has only its neighbours' answer
@@ -121,7 +121,9 @@ def read_calibration(path: str | Path) -> Calibration:
                 return [file[group][name][()].astype(float) for name in names]
 
             shares = Shares._make(read("shares", Shares._fields))
-            relations = Relations._make(read("relations", Relations._fields))
+            relations = Relations(
+                *read("relations", Relations._fields[: -1 if attrs["format_version"] < 2 else None])
+            )
             summary, n_rows, probe = read("tables", _DIMS["tables"])
             return Calibration(shares, relations, summary, n_rows, probe, attrs)
     except InputError:

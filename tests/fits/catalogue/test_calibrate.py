@@ -7,8 +7,12 @@ import xarray as xr
 from gaiastate import ConvergenceWarning, InputError, Predictor
 from gaiastate.archive.queries import sample_query
 from gaiastate.errors import InputWarning
+from gaiastate.fits.catalogue.relations import fit_relations
 from gaiastate.inputs.readers.catalogue_rows import read_rows
-from gaiastate.products.selection.calibrate import calibrate
+from gaiastate.models.catalogue.row import predict_rows
+from gaiastate.products.selection.calibrate import calibrate, usable_rows
+from gaiastate.products.transits.setting import Setting
+from tests.commands import command as command
 from tests.fits.catalogue.simulated import SimulatedSky
 
 
@@ -44,6 +48,43 @@ def test_a_simulated_selection_is_recovered_from_the_published_rows(tmp_path, mo
     assert np.isnan(mine["phot_bp_n_obs"]).all()
 
 
+def test_where_there_are_no_rows_the_errors_are_the_shipped_ones(real_data, tmp_path, monkeypatch):
+    rows = pd.read_parquet(real_data / "catalogue/dr3.parquet").query("8 < phot_g_mean_mag < 13.5")[:400]
+    for name, value in (("_CHAINS", 2), ("_TUNE", 2)):
+        monkeypatch.setattr(f"gaiastate.fits.catalogue.sample.{name}", value)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), pytest.warns() as caught:
+        calibrate(
+            rows.assign(parallax_error=2 * rows["parallax_error"]), tmp_path / "c.nc", most_rows=100, draws=25
+        )
+        mine = Predictor(calibration=tmp_path / "c.nc").catalogue(10, 20, mag=[12, 16, 20.5])
+    assert any("almost no rows at G = " in str(w.message) and " to 21." in str(w.message) for w in caught)
+    ratio = mine["parallax_error"] / Predictor().catalogue(10, 20, mag=[12, 16, 20.5])["parallax_error"]
+    np.testing.assert_allclose(ratio, [2, 1, 1], rtol=0.2)
+
+
+def test_dr2s_errors_are_those_of_ordinary_stars_in_fields_that_were_not_fitted(real_data):
+    rows = read_rows(real_data / "catalogue/dr2_inner_plane.parquet", "dr2")
+    fitted, held = (part.dropna(subset="parallax_error") for _, part in rows.groupby(rows["dec"] > -41))
+    setting = Setting("dr2")
+    fitted, scans = usable_rows(fitted[::2], setting, 4000)
+    own = fit_relations(scans, fitted)
+    held, scans = usable_rows(held, setting, 4000)
+    classes = (2 * held["phot_g_mean_mag"]).astype(int)
+    for relations in (own, setting.calibration.relations):
+        ours = predict_rows(scans, setting.calibration.shares, relations)["parallax_error"]
+        ratios = (ours / held["parallax_error"]).groupby(classes).agg(["size", "median"]).query("size >= 20")
+        assert len(ratios) > 12 and ratios["median"].between(0.85, 1.15).all(), ratios
+
+
+def test_dr4s_query_takes_the_tables_of_all_sources(command):
+    status, query, errors = command("calibrate", "--query", "--release", "dr4")
+    assert status == 0 and "draft" in errors and "gaia_source" not in query
+    assert "FROM gaiadr4.all_source_astrometry AS a JOIN gaiadr4.all_source_photometry AS p" in query
+    assert {"a.matched_transits", "p.phot_g_mean_mag", "a.random_index_as"} < set(
+        query.replace(",", "").split()
+    )
+
+
 @pytest.mark.parametrize(
     ("cut", "words"),
     [
@@ -77,7 +118,7 @@ def test_bad_rows_are_named_and_nothing_is_written(real_rows, tmp_path):
         (real_rows.assign(ref_epoch=2015.5), {}, "give --release dr2"),
         (real_rows[:40], {}, "has 40 usable rows"),
         (real_rows.assign(phot_g_mean_mag=23.0), {}, "has 0 usable rows"),
-        (real_rows, {"release": "dr4"}, "dr2 or dr3"),
+        (real_rows, {"release": "mission"}, "dr2, dr3 or dr4"),
         ([], {}, "needs rows"),
     ):
         with pytest.raises(InputError, match=message):

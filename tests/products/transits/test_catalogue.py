@@ -127,7 +127,7 @@ def test_what_is_unknown_or_extrapolated_says_so(predictor):
     rows = predictor.catalogue(*EMPTY, mag=mag)
     assert_array_equal(rows["extrapolated"], [True, False, False, False, False])
     assert_array_equal(np.isnan(rows["p_published"]), rows["n_unknown"] > 0)
-    assert_array_equal(np.isnan(rows["p_published"]), [False, False, False, True, True])
+    assert_array_equal(np.isnan(rows["p_published"]), [False, False, False, False, True])
     assert_array_equal(np.isnan(rows["parallax_error"]), [False, False, True, True, True])
     assert_array_equal(np.isnan(rows["rv_nb_transits"])[[0, 2]], [False, True])
     assert rows["p_parallax"][2] == 0

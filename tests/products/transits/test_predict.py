@@ -119,7 +119,7 @@ def test_draws_are_joint_and_match_the_summary(toy_run, sky):
 
 
 def test_unknown_magnitudes_give_no_probability(toy_run):
-    mag = MaskedColumn([15, 15, 20.9, 3, 25], mask=[False, True, False, False, False])
+    mag = MaskedColumn([15, 15, 20.9, 3, 21.5], mask=[False, True, False, False, False])
     rows = frame(predict(10, 20, mag=mag, run=toy_run)).query("1800 < t_gaia < 2200")
     assert rows.groupby("source_id")["basis"].agg(set).tolist() == [{"fit"}, {"no mag"}, *[{"bad mag"}] * 3]
     assert_array_equal(rows["p_detect"].isna(), rows["source_id"] > 1)

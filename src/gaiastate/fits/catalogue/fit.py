@@ -45,7 +45,12 @@ def spread_out(
 
 
 def fit_calibration(
-    scans: Scans, rows: pd.DataFrame, counted: np.ndarray, draws: int | None, seed: int
+    scans: Scans,
+    rows: pd.DataFrame,
+    counted: np.ndarray,
+    draws: int | None,
+    seed: int,
+    elsewhere: Relations | None,
 ) -> tuple[Calibration, xr.DataTree]:
     """The calibration, as yet without a probe of the fit, and the sampler's trace.
 
@@ -53,8 +58,9 @@ def fit_calibration(
         rows: As `read_rows` gives them, one for each star of `scans`. All serve the regressions.
         counted: The rows whose `matched_transits` are fitted.
         draws: For each chain; None for as many as it takes, within a limit.
+        elsewhere: As for `fit_relations`.
     """
-    relations = fit_relations(scans, rows)
+    relations = fit_relations(scans, rows, elsewhere)
     evidence = _evidence(scans.select(counted), rows[counted], relations)
     model = catalogue_model(evidence)
     for length, acceptance in _ATTEMPTS if draws is None else [(draws, _ATTEMPTS[0][1])]:

@@ -13,6 +13,7 @@ from gaiastate.models.catalogue.row import (
     ASTROMETRY,
     FAINTEST_PARALLAX,
     KEPT,
+    WINDOW_CHANGE,
     Relations,
     least_periods,
     precision_terms,
@@ -29,13 +30,19 @@ from gaiastate.models.catalogue.share import SHARES
 from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS, hats, interpolate
 
 _LEAST = 20  # rows for a regression; with fewer, its column is unknown
+_LEAST_AT_KNOT = 2
 _MOST_FOR_WEIGHTS = 1500
 _PRECISE_GUESS = np.array([6.0, 0, 0, 0, 0, -2, 2])
 _SHAPE = len(MAG_KNOTS), len(DENSITY_KNOTS)
 
 
-def fit_relations(scans: Scans, rows: pd.DataFrame) -> Relations:
-    """From rows as `read_rows` gives them, and the same stars' transits."""
+def fit_relations(scans: Scans, rows: pd.DataFrame, elsewhere: Relations | None = None) -> Relations:
+    """From rows as `read_rows` gives them, and the same stars' transits.
+
+    Args:
+        elsewhere: Gives the tables at magnitudes where there are no rows, and with them `window_step`.
+            By default they are extrapolated.
+    """
     matched, solved = (rows[f"{kind}matched_transits"].to_numpy() for kind in ("", "astrometric_"))
     expected, crossings = scans.total(scans.chance), np.diff(scans.first)
     sound = (scans.mag > 8) & (scans.mag < 17) & (np.abs(matched / expected - 1) < 0.15)
@@ -51,10 +58,10 @@ def fit_relations(scans: Scans, rows: pd.DataFrame) -> Relations:
     kept = [_kept(scans, rows[k.name].to_numpy() / k.each, in_sample[k.sample], k.least) for k in KEPT]
     spectra = scans.mag[rows["rv_nb_transits"] > 0]
     astrometric = usable * chance * scans.in_sample[ASTROMETRY]
-    log_error, weight_terms = _errors(scans, rows, astrometric)
+    log_error, step, weight_terms = _errors(scans, rows, astrometric, elsewhere and elsewhere.window_step)
     covariance = unit_covariance(scans, astrometric, weight_terms)
     share = solved / np.maximum(usable * totals[ASTROMETRY], 1)
-    return Relations(
+    found = Relations(
         surplus=float(surplus),
         usable=float(usable),
         clustering=_clustering(scans, rows, astrometric, share),
@@ -64,6 +71,30 @@ def fit_relations(scans: Scans, rows: pd.DataFrame) -> Relations:
         log_error=log_error,
         weight_terms=weight_terms,
         precise=_precise(scans, rows, covariance, share),
+        window_step=step,
+    )
+    return found if elsewhere is None else _completed(found, elsewhere, scans, rows)
+
+
+def unsampled(mag: np.ndarray) -> np.ndarray:
+    """Whether each knot of magnitude has too few of these stars beside it to fix a table's value there."""
+    return hats(mag, MAG_KNOTS).sum(axis=0) < _LEAST_AT_KNOT
+
+
+def _completed(own: Relations, other: Relations, scans: Scans, rows: pd.DataFrame) -> Relations:
+    """`own`, with the tables of `other` at the knots where a column was fitted to no rows."""
+
+    def choose(name: str, blank: np.ndarray) -> np.ndarray:
+        table = getattr(own, name)
+        return np.where(blank & ~np.isnan(table), getattr(other, name), table)
+
+    counts = np.column_stack([unsampled(scans.mag[rows[k.name] >= k.least * k.each]) for k in KEPT])[:, None]
+    shallow = own.faintest_spectrum > 0 and scans.mag.max() < other.faintest_spectrum
+    return own._replace(
+        log_error=choose("log_error", unsampled(scans.mag[_good_solutions(scans, rows)])[:, None]),
+        kept=choose("kept", counts),
+        kept_correlation=choose("kept_correlation", counts),
+        faintest_spectrum=other.faintest_spectrum if shallow else own.faintest_spectrum,
     )
 
 
@@ -101,14 +132,23 @@ def _kept(scans: Scans, count: np.ndarray, trials: np.ndarray, least: int) -> tu
     return fraction, np.clip(_surface(*place, excess, n * p * (1 - p)), 1e-3, 0.6)
 
 
-def _errors(scans: Scans, rows: pd.DataFrame, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The transits' weights from the correlations, then the median log σ, of good solutions."""
+def _good_solutions(scans: Scans, rows: pd.DataFrame) -> np.ndarray:
+    """The rows with a low RUWE and five parameters; or with six, at magnitudes where five are rare."""
+    five = (rows["astrometric_params_solved"] != 95).to_numpy() | (scans.mag > 20.7)
+    return five & ((rows["parallax_error"] > 0) & ~(rows["ruwe"] >= 1.4)).to_numpy()
+
+
+def _errors(
+    scans: Scans, rows: pd.DataFrame, p: np.ndarray, held: float | None
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The median log σ of good solutions, its step unless that is `held`, and the transits' weights.
+
+    The weights come first, from the correlations. Least squares are then reweighted towards the median.
+    """
     terms, error = np.zeros(N_WEIGHT_TERMS), rows["parallax_error"].to_numpy()
-    good = (error > 0) & ~(rows["ruwe"] >= 1.4).to_numpy()
-    good &= np.isfinite(unit_covariance(scans, p, terms)[:, 0, 0])
-    good &= (rows["astrometric_params_solved"] != 95).to_numpy() | (scans.mag > 20.7)  # where five are rare
+    good = _good_solutions(scans, rows) & np.isfinite(unit_covariance(scans, p, terms)[:, 0, 0])
     if good.sum() < _LEAST:
-        return np.full(_SHAPE, np.nan), terms
+        return np.full(_SHAPE, np.nan), 0.0, terms
     correlations = rows[list(CORRELATIONS)].to_numpy()
     some = good & np.isfinite(correlations).all(axis=1)
     some &= np.cumsum(some) % -(-(some.sum() + 1) // _MOST_FOR_WEIGHTS) == 0
@@ -121,10 +161,14 @@ def _errors(scans: Scans, rows: pd.DataFrame, p: np.ndarray) -> tuple[np.ndarray
     terms = least_squares(misfit, terms, loss="soft_l1", f_scale=0.03, max_nfev=6).x
     y = np.log(error[good]) - np.log(unit_covariance(scans, p, terms)[good, 2, 2]) / 2
     place, weight = (scans.mag[good], scans.density[good]), np.ones(len(y))
+    bright, step = 1.0 * (place[0] < WINDOW_CHANGE), float(held or 0)
     for _ in range(10):
-        table = _surface(*place, y, weight)
-        weight = 1 / np.maximum(np.abs(y - interpolate(table, *place)), 0.02)
-    return table, terms
+        if held is None:  # regress on the part of the step that a smooth table cannot follow
+            sharp = weight / weight.mean() * (bright - interpolate(_surface(*place, bright, weight), *place))
+            step = float(sharp @ y / (sharp @ bright + 1))
+        table = _surface(*place, y - step * bright, weight)
+        weight = 1 / np.maximum(np.abs(y - step * bright - interpolate(table, *place)), 0.02)
+    return table, step, terms
 
 
 def _precise(scans: Scans, rows: pd.DataFrame, covariance: np.ndarray, share: np.ndarray) -> np.ndarray:

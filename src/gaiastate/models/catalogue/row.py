@@ -24,6 +24,7 @@ from gaiastate.spacecraft.clocks import YEAR
 
 ASTROMETRY, PHOTOMETRY, SPECTROSCOPY = range(3)
 FAINTEST_PARALLAX = 21.0
+WINDOW_CHANGE = 13.0
 N_DRAWS = 100
 
 
@@ -62,6 +63,7 @@ class Relations(NamedTuple):
         faintest_spectrum: The G beyond which there is no `rv_nb_transits`.
         log_error: The table of log σ in mas, and `weight_terms` as in `unit_covariance`.
         precise: The coefficients of `precision_terms`, then of log share.
+        window_step: Added to log σ for G < 13, where Gaia reads out windows of two dimensions.
     """
 
     surplus: float
@@ -73,6 +75,11 @@ class Relations(NamedTuple):
     log_error: np.ndarray
     weight_terms: np.ndarray
     precise: np.ndarray
+    window_step: float = 0.0
+
+    def sigma(self, mag: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """The error of one transit at unit weight, in mas."""
+        return np.exp(interpolate(self.log_error, mag, density) + self.window_step * (mag < WINDOW_CHANGE))
 
     def chances(self, scans: Scans) -> tuple[np.ndarray, np.ndarray]:
         """Each transit's chance of being matched, and (sample, transit) of being in each sample."""
@@ -133,7 +140,7 @@ def predict_rows(scans: Scans, shares: Shares, relations: Relations) -> dict[str
     for name in COUNTS:
         columns |= dict(zip((name, f"{name}_low", f"{name}_high"), counts[name], strict=True))
     errors, correlations = errors_and_correlations(chosen.covariance)
-    errors = errors * np.exp(interpolate(relations.log_error, scans.mag, scans.density))[:, None]
+    errors = errors * relations.sigma(scans.mag, scans.density)[:, None]
     solved = np.where(scans.mag <= FAINTEST_PARALLAX, 1, np.nan)
     columns |= dict(zip(ERRORS + CORRELATIONS, solved * np.vstack([errors.T, correlations.T]), strict=True))
     by_node = np.stack([chosen.published, chosen.parallax], axis=-1).astype(np.float32)

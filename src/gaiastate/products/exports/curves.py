@@ -4,14 +4,15 @@ It is the fitted curve times what the focal-plane profile and the bursts leave, 
 calibration it is that of ordinary stars at the middle of each magnitude bin, wherever the fields then point.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from gaiastate.models.catalogue.sky import DENSITY_KNOTS, hats, source_density
-from gaiastate.products.transits.chances import FAINTER, base_bin, multiply_intervals
+from gaiastate.products.transits.chances import multiply_intervals
+from gaiastate.products.transits.faint_bins import FAINTER, base_bin, lower_to_fainter_bins
 from gaiastate.spacecraft.magnitude_bins import BIN_EDGES, N_BINS
 from gaiastate.spacecraft.pointing import commanded
 from gaiastate.state.calibration import Calibration
@@ -39,7 +40,7 @@ class Curves:
 
     def summary(self, mag_bin: int) -> np.ndarray:
         """(4, cell): the mean, then the 5%, 95% and 50% quantiles."""
-        result: Any = sum(weight * self._fitted(b) for b, weight in self._sources(mag_bin))
+        result = self._lowered(mag_bin, self._fitted)
         if self._calibration is not None:
             share = self._share(self._calibration, mag_bin)
             result[3] *= share.mean(axis=0)
@@ -51,23 +52,23 @@ class Curves:
     def draws(self, mag_bin: int) -> np.ndarray:
         """Joint draws, (draw, cell)."""
         state = self._state
-        result: Any = sum(
-            ndtr(self._curve_draws(b)[: state.n_draws, self._cells]) * (weight * self._survival[:, b])
-            for b, weight in self._sources(mag_bin)
-        )
+        result = self._lowered(mag_bin, self._drawn)
         if self._calibration is not None:
             result *= self._share(self._calibration, mag_bin).take(range(state.n_draws), axis=0, mode="wrap")
         return result
 
-    def _sources(self, mag_bin: int) -> list[tuple[int, np.ndarray]]:
-        """The fit's bins that make up this one, each with its weight in every cell."""
-        sources = [(int(self._base[mag_bin]), np.ones(len(self._cells)))]
-        for fainter, span in FAINTER.items() if self._calibration is not None else ():
-            if _MIDDLES[mag_bin] > span[0] and self._state.constrained[fainter]:
-                lower = self._fitted(fainter)[0] < sum(weight * self._fitted(b)[0] for b, weight in sources)
-                moved = lower * np.interp(_MIDDLES[mag_bin], span, [0, 1])
-                sources = [*((b, weight * (1 - moved)) for b, weight in sources), (fainter, moved)]
-        return sources
+    def _lowered(self, mag_bin: int, of: Callable[[int], np.ndarray]) -> np.ndarray:
+        """What `of` gives for a bin of the fit, (..., cell), with the rule for faint bins if it applies."""
+        base = int(self._base[mag_bin])
+        if self._calibration is None:
+            return of(base)
+        values, mag = [self._fitted(base)[0], of(base)], _MIDDLES[[mag_bin]]
+        star, constrained = np.zeros(len(self._cells), int), self._state.constrained
+        lower_to_fainter_bins(values, lambda b, _: [self._fitted(b)[0], of(b)], mag, star, constrained)
+        return values[1]
+
+    def _drawn(self, b: int) -> np.ndarray:
+        return ndtr(self._curve_draws(b)[: self._state.n_draws, self._cells]) * self._survival[:, b]
 
     def _fitted(self, b: int) -> np.ndarray:
         mean = self._state.moments["mean"][self._cells, b]

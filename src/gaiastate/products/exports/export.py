@@ -17,13 +17,14 @@ from gaiastate.products.exports.curves import Curves
 from gaiastate.products.exports.writers import write_table
 from gaiastate.products.provenance import (
     TIME_SCALE,
+    averaged_covariates,
     calibration_record,
     fit_record,
     load_calibration,
     load_fit,
     product_record,
 )
-from gaiastate.products.transits.chances import base_bin
+from gaiastate.products.transits.faint_bins import base_bin
 from gaiastate.products.transits.setting import open_pointing
 from gaiastate.progress import progress_bar, say
 from gaiastate.spacecraft.clocks import DAY
@@ -67,7 +68,8 @@ def export(
         path: The file to write.
         format: "ecsv" (efficiency with quantiles), "netcdf" (its joint draws), "scanninglaw" (the paper's
             HDF5 layout) or "pointing" (.csv, .csv.gz, .parquet, or .pkl for gaiaunlimited).
-        model: Which of the run's fits. By default the best.
+        model: Which of the run's fits: a built-in model's, or the name of your own. By default the best
+            of the built-in ones.
         start, end: Times at Gaia, in days. By default the fit's span, or for a pointing the release's.
         step_seconds: Between the rows of a pointing file.
         calibration: As for `Predictor`.
@@ -101,6 +103,7 @@ def export(
         | fit_record(state, run)
         | calibration_record(applied)
         | {"cell_days": state.cell_days}
+        | averaged_covariates(state)
     )
     with progress_bar(f"Writing {Path(path).name}"):
         if kind == "ecsv":

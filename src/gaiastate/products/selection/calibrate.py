@@ -10,11 +10,11 @@ import xarray as xr
 
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.catalogue_rows import read_rows
-from gaiastate.models.catalogue.row import KEPT, predict_rows
+from gaiastate.models.catalogue.row import KEPT, Relations, predict_rows
 from gaiastate.models.catalogue.scans import Scans
-from gaiastate.models.catalogue.sky import patch_of, source_density
+from gaiastate.models.catalogue.sky import MAG_KNOTS, patch_of, source_density
 from gaiastate.products.positions import Targets
-from gaiastate.products.provenance import load_calibration, probe, product_record, warn_if_unconverged
+from gaiastate.products.provenance import probe, product_record, shipped_calibration, warn_if_unconverged
 from gaiastate.products.transits.setting import Setting
 from gaiastate.progress import progress_bar
 from gaiastate.spacecraft.directions import Stars
@@ -63,14 +63,14 @@ def calibrate(
     held = held_out(rows, 5) == 0
     held &= (~held).sum() >= most_rows
     name = ", ".join(str(s) if isinstance(s, str | Path) else "the table in memory" for s in sources)
+    shipped = shipped_calibration(setting.release.name)
     with progress_bar("Fitting the catalogue model"):
-        calibration, trace = fit_rows(rows[~held], setting, name, most_rows, draws, seed)
+        calibration, trace = fit_rows(rows[~held], setting, name, most_rows, draws, seed, shipped.relations)
+    _say_where_unsampled(rows[~held], name)
     scored = rows[held & ~rows["needs_parallax"]][:_MOST_SCORED]
     if len(scored) >= _LEAST_ROWS:
         rivals = {"held_out": calibration}
-        if run is None and (
-            shipped := load_calibration("shipped", None, setting.state, setting.release.name)
-        ):
+        if run is None:
             rivals["held_out_shipped"] = shipped
         scores = {label: _score(scored, setting, rival) for label, rival in rivals.items()}
         calibration = calibration._replace(attrs=dict(calibration.attrs) | scores)
@@ -89,10 +89,12 @@ def fit_rows(
     most_rows: int = MOST_ROWS,
     draws: int | None = None,
     seed: int = 0,
+    elsewhere: Relations | None = None,
 ) -> tuple[Calibration, xr.DataTree]:
     """The calibration and its trace, from rows of `read_rows` in random order that messages call `name`.
 
     Rows marked in a column `cut` have unknown cuts: they serve the regressions to G = 16, the share to 13.
+    The regressions of `elsewhere` stand in at magnitudes that have no rows.
     """
     from gaiastate.fits.catalogue.fit import fit_calibration, spread_out
 
@@ -108,7 +110,7 @@ def fit_rows(
     counted[counted] = spread_out(
         scans.mag[counted], scans.density[counted], scans.patch[counted], most_rows, 50
     )
-    calibration, trace = fit_calibration(scans, rows, counted, draws, seed)
+    calibration, trace = fit_calibration(scans, rows, counted, draws, seed, elsewhere)
     attrs = product_record() | {"fit": setting.meta["fit"]} | dict(calibration.attrs)
     return calibration._replace(probe=probe(setting.state), attrs=attrs), trace
 
@@ -144,6 +146,18 @@ def _check(sources: Iterable[Any], path: str | Path, most_rows: int, draws: int 
     check_outputs([path], sources)
     if most_rows < _LEAST_ROWS or (draws is not None and draws < 25):
         raise InputError(f"a calibration needs at least {_LEAST_ROWS} rows and 25 draws")
+
+
+def _say_where_unsampled(rows: pd.DataFrame, name: str) -> None:
+    from gaiastate.fits.catalogue.relations import unsampled
+
+    blank = unsampled(rows["phot_g_mean_mag"].to_numpy()) & (MAG_KNOTS >= 8) & (MAG_KNOTS <= 21)
+    edges = np.flatnonzero(np.diff(blank, prepend=False, append=False)).reshape(-1, 2)
+    if spans := [f"{MAG_KNOTS[a]:g}" + f" to {MAG_KNOTS[b - 1]:g}" * int(b - a > 1) for a, b in edges]:
+        notice(
+            f"{name}: has almost no rows at G = {' or '.join(spans)}. There the errors and the shares of "
+            "photometry are the shipped calibration's, and the counts and probabilities are extrapolated"
+        )
 
 
 def _scans(rows: pd.DataFrame, setting: Setting) -> Scans:

@@ -9,7 +9,7 @@ from gaiastate.errors import InputError
 from gaiastate.products.columns import labelled_table
 from gaiastate.products.exports.healpix import map_column
 from gaiastate.products.figures import caution
-from gaiastate.products.transits.predict import Predictor
+from gaiastate.products.transits.predict import averaging_predictor
 from gaiastate.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def sky_map(
         raise InputError(f"nside must be a power of two up to 1024, not {nside}")
     if (frame := frame.strip().lower()) not in _FRAMES:
         raise InputError(f"a map cannot be in the frame {frame!r}; choose from {', '.join(_FRAMES)}")
-    predictor, pixels = Predictor(**options), np.arange(12 * nside**2)
+    predictor, pixels = averaging_predictor(**options), np.arange(12 * nside**2)
     ra, dec = _to_icrs(HEALPix(nside, order="nested").healpix_to_lonlat(pixels), frame)
     about = {"mag": float(mag), "nside": nside, "ordering": "nested", "frame": frame}
     if catalogue:

@@ -1,11 +1,10 @@
 """What is known about whether each transit gave a detection, and on what basis.
 
-With a calibration, the fit's probability is multiplied by the star's share. The fit's faint bins are noisy,
-and hold only well-observed sources. So from G = 19 on, a transit starts from the bin of G = 19.5, and moves
-by degrees to two fainter bins if they are lower. Its probability can then only fall with magnitude.
+With a calibration, the fit's probability is taken from the bins that `faint_bins` chooses, and multiplied by
+the star's share.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -17,19 +16,19 @@ from gaiastate.models.catalogue.sky import patch_of, source_density
 from gaiastate.models.flags import Flags, site_index
 from gaiastate.products.positions import Columns
 from gaiastate.products.transits.dead_times import DeadTimes
+from gaiastate.products.transits.faint_bins import base_bin, lower_to_fainter_bins
 from gaiastate.spacecraft.focal_plane import MEASURED, Geometry
 from gaiastate.spacecraft.magnitude_bins import magnitude_bin
 from gaiastate.spacecraft.transits import Transits
-from gaiastate.state.calibration import Calibration, covers
+from gaiastate.state.calibration import Calibration
 from gaiastate.state.file import X_STEP
 from gaiastate.state.fitted import State
 from gaiastate.state.forecast import WholeMission
 
-BASES = np.array([b"fit", b"proxy", b"gap list", b"no mag", b"bad mag", b"no fit", b"forecast"])
-FIT, PROXY, LISTED, NO_MAG, BAD_MAG, NO_FIT, FORECAST = range(len(BASES))
+BASES = np.array([b"fit", b"proxy", b"gap list", b"no mag", b"bad mag", b"no fit", b"forecast", b"faint"])
+FIT, PROXY, LISTED, NO_MAG, BAD_MAG, NO_FIT, FORECAST, FAINT = range(len(BASES))
 UNLISTED_GAPS = (b"Science Alerts", b"fitted")
-# Each fainter bin, and the magnitudes over which the move to it is made.
-FAINTER = {int(magnitude_bin(20.15)): (19.9, 20.3), int(magnitude_bin(20.45)): (20.4, 20.8)}
+DETECTION_LIMIT = 22.0  # Gaia's on-board limit is G = 20.7 with a scatter; no fainter star is detected
 
 
 @dataclass(frozen=True)
@@ -70,11 +69,6 @@ def as_flags(
     )
 
 
-def base_bin(mag: np.ndarray) -> np.ndarray:
-    """The fit's bin from which a calibration starts, or −1 for none."""
-    return magnitude_bin(np.where(covers(mag), np.where(mag >= 19, 19.5, np.maximum(mag, 6)), np.nan))
-
-
 class Chances:
     """A fit and its forecast, if there is one, with a calibration and lists of dead times on top.
 
@@ -103,17 +97,21 @@ class Chances:
                 for column, part in zip(values, state.summary(flags, observing=observing), strict=False):
                     np.copyto(column, part, where=_mask(known))
             if self._calibration is not None:
-                for index, fainter, weight in _fainter(state, flags, stars.mag):
-                    lower = state.summary(fainter, observing=observing[index])
-                    weight *= lower[0] < values[0, index]
-                    for column, part in zip(values, lower, strict=False):
-                        column[index] += weight * (part - column[index])
+                _lower(
+                    state,
+                    flags,
+                    stars.mag,
+                    list(values[:3]),
+                    lambda f, i: state.summary(f, observing=observing[i]),
+                )
                 share = self._calibration.share(stars.mag, stars.density).T.astype(np.float32, order="C")
                 multiply_intervals(values[:3], share.take(flags.star, axis=1))
             unusable = np.flatnonzero(inside & ~known)
             basis[known] = self._fitted
             basis[known & state.is_forecast(flags.t)] = FORECAST
             basis[unusable] = np.where(np.isnan(stars.mag[flags.star[unusable]]), NO_MAG, BAD_MAG)
+        faint = _too_faint(flags, stars.mag)
+        values[:3, faint], basis[faint] = 0, FAINT
         gap = self._dead_times.find(flags.t, flags.site)
         listed = np.flatnonzero(gap)
         if state is not None:
@@ -129,9 +127,9 @@ class Chances:
         result = np.full(len(flags.t), np.nan)
         if state is not None and (known := state.knows(flags)).any():
             np.copyto(result, state.probability(flags), where=known)
-            for index, fainter, weight in _fainter(state, flags, mag):
-                result[index] += weight * np.minimum(state.probability(fainter) - result[index], 0)
+            _lower(state, flags, mag, [result], lambda fainter, _: [state.probability(fainter)])
         result[self._dead_times.find(flags.t, flags.site) > 0] = 0
+        result[_too_faint(flags, mag)] = 0
         return result
 
     def draws(self, flags: Flags, stars: Subjects) -> np.ndarray:
@@ -152,15 +150,12 @@ class Chances:
             known = known[np.argsort(flags.t[known])]  # reads the curves in order
             result[known] = state.draws(flags.select(known)).T
         if state is not None and calibration is not None:
-            mean = state.probability(flags)
-            for index, fainter, weight in _fainter(state, flags, stars.mag):
-                change = state.probability(fainter) - mean[index]
-                weight *= change < 0
-                mean[index] += weight * change
-                result[index] += weight[:, None].astype(np.float32) * (state.draws(fainter).T - result[index])
+            values = [state.probability(flags), result.T]
+            _lower(state, flags, stars.mag, values, lambda f, _: [state.probability(f), state.draws(f)])
             mag, patch = np.nan_to_num(stars.mag), patch_of(stars.ra, stars.dec)
             weights = calibration.shares.weights(mag, stars.density, patch, state.n_draws)
         result[self._dead_times.find(flags.t, flags.site) > 0] = 0
+        result[_too_faint(flags, stars.mag)] = 0
         return result, weights
 
 
@@ -182,15 +177,25 @@ def _in_base_bins(flags: Flags, mag: np.ndarray) -> Flags:
     return flags._replace(mag_bin=base_bin(mag)[flags.star])
 
 
-def _fainter(
-    state: WholeMission, flags: Flags, mag: np.ndarray
-) -> Iterator[tuple[np.ndarray, Flags, np.ndarray]]:
-    """For each of `FAINTER`, the flags that may move to it: their indices, themselves there, and how far."""
-    for mag_bin, span in FAINTER.items():
-        index = np.flatnonzero(((mag > span[0]) & covers(mag))[flags.star])
-        if len(index) and state.constrained[mag_bin]:
-            fainter = flags.select(index)._replace(mag_bin=np.full(len(index), mag_bin, np.int8))
-            yield index, fainter, np.interp(mag, span, [0, 1])[fainter.star]
+def _lower(
+    state: WholeMission,
+    flags: Flags,
+    mag: np.ndarray,
+    values: Sequence[np.ndarray],
+    of: Callable[[Flags, np.ndarray], Sequence[np.ndarray]],
+) -> None:
+    """Apply the rule for faint bins to `values`, which `of` gives for some of the flags and their indices."""
+
+    def in_bin(mag_bin: int, index: np.ndarray) -> Sequence[np.ndarray]:
+        return of(flags.select(index)._replace(mag_bin=np.full(len(index), mag_bin, np.int8)), index)
+
+    lower_to_fainter_bins(values, in_bin, mag, flags.star, state.constrained)
+
+
+def _too_faint(flags: Flags, mag: np.ndarray) -> np.ndarray:
+    """The indices of the flags of stars beyond the `DETECTION_LIMIT`."""
+    faint = mag > DETECTION_LIMIT
+    return np.flatnonzero(faint[flags.star] if faint.any() else [])
 
 
 @njit(cache=True, nogil=True)

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from gaiastate.errors import InputError
+from gaiastate.errors import InputError, notice
 from gaiastate.models.catalogue.row import predict_rows
+from gaiastate.models.catalogue.scans import Scans
 from gaiastate.parallel import map_threads
 from gaiastate.products.columns import labelled_table
 from gaiastate.products.positions import Columns, Targets, read_targets
-from gaiastate.products.transits.chances import Subjects
+from gaiastate.products.provenance import averaged_covariates
+from gaiastate.products.transits.chances import DETECTION_LIMIT, Subjects
 from gaiastate.products.transits.counts import Tails, count_distribution, count_summary, count_tails
 from gaiastate.products.transits.setting import Setting
 from gaiastate.spacecraft import orbit
@@ -22,6 +24,11 @@ from gaiastate.spacecraft.scan_windows import scan_windows
 from gaiastate.state.calibration import Calibration, covers
 
 _STARS_PER_CHUNK, _STARS_PER_CHUNK_OF_DRAWS = 4096, 512
+_SURE_OF_A_SPECTRUM = 15.0  # G
+_NO_SPECTRA = (
+    "the sample spectroscopy counts G-band detections, in the spectrometer's rows and times. It does not "
+    "count spectra: no spectrum is taken beyond G_RVS = 16.2, and DR3 has few radial velocities beyond G = 15"
+)
 _PLACE = ("t_gaia", "t_bary", "fov", "ccd_row")
 _ANGLES = ("zeta", "scan_angle", "parallax_factor_al", "parallax_factor_ac")
 
@@ -58,7 +65,8 @@ class Predictor:
     Args:
         release: dr2, dr3, dr4 or mission. By default the run's, or dr3.
         run: A run folder whose fit, and attitude if it has one, replace the shipped ones.
-        model: Which of the run's fits to use. By default the best.
+        model: Which of the run's fits to use: a built-in model's, or the name of your own. By default the
+            best of the built-in ones. If it has covariates, the stars must be a list with a column for each.
         geometry: The fields' places across scan: "measured", or "nominal" as in ESA's forecast tool.
         sample: Also apply ESA's gap list for "astrometry", "photometry" or "spectroscopy". DR2 takes the
             photometry list by default, unless the fit is of DR2 itself.
@@ -86,6 +94,7 @@ class Predictor:
     ) -> None:
         self._setting = Setting(release, run, model, geometry, sample, gaps, pointing, calibration)
         self.meta = self._setting.meta
+        self._covariates = () if self._setting.state is None else self._setting.state.covariate_names
 
     def transits(
         self,
@@ -196,8 +205,19 @@ class Predictor:
         if table == "catalogue":
             calibration = self._for_catalogue()
             meta |= self._setting.catalogue_meta
-        targets = read_targets(stars, dec, mag, self._setting.release.ref_epoch, size, meta)
-        return _same_columns(map_threads(makers[table], targets)), meta
+        if self._covariates:
+            meta["covariates"] = f"{', '.join(self._covariates)}: each star's own"
+        targets = read_targets(stars, dec, mag, self._setting.release.ref_epoch, size, meta, self._covariates)
+        return _same_columns(map_threads(makers[table], self._noted(targets))), meta
+
+    def _noted(self, pieces: Iterator[Targets]) -> Iterator[Targets]:
+        """The same stars, with a notice if their transits could be mistaken for spectra."""
+        due = self._setting.spectroscopy
+        for targets in pieces:
+            if due and (targets.mag > _SURE_OF_A_SPECTRUM).any():
+                due = False
+                notice(_NO_SPECTRA)
+            yield targets
 
     def _transits(self, targets: Targets, draws: bool, gaia_position: bool) -> Columns:
         found, flags, stars = self._setting.search(targets)
@@ -209,14 +229,18 @@ class Predictor:
             position = orbit.position(found.t_gaia).T.copy()
             columns |= dict(zip(("gaia_x", "gaia_y", "gaia_z"), position, strict=True))
         columns |= self._setting.chances.columns(flags, stars)
-        columns |= {name: values.repeat(counts) for name, values in self._caution(stars).items()}
+        columns |= {name: values.repeat(counts) for name, values in self._caution(targets, stars).items()}
         return columns | ({"p_draw": self._setting.chances.draws(flags, stars)} if draws else {})
 
     def _tails(self, targets: Targets) -> tuple[Columns, Tails, Columns]:
         _, flags, stars = self._setting.search(targets)
         n_stars, (draws, shares) = len(stars.mag), self._setting.chances.draws_and_shares(flags, stars)
         own = {"mag": stars.mag, "n_transits": np.bincount(flags.star, minlength=n_stars)}
-        return targets.labels | own, count_tails(draws, flags.star, n_stars, shares), self._caution(stars)
+        return (
+            targets.labels | own,
+            count_tails(draws, flags.star, n_stars, shares),
+            self._caution(targets, stars),
+        )
 
     def _counts(self, targets: Targets, at_least: int, draws: bool) -> Columns:
         labels, tails, caution = self._tails(targets)
@@ -240,7 +264,9 @@ class Predictor:
             if draws or values.ndim == 1:
                 own[name] = np.full((len(known), *values.shape[1:]), np.nan, np.float32)
                 own[name][known] = values
-        return targets.labels | own | {"extrapolated": calibration.extrapolated(scans.mag, scans.density)}
+                if name.startswith("p_"):
+                    own[name][scans.mag > DETECTION_LIMIT] = 0
+        return targets.labels | own | self._caution(targets, scans)
 
     def _for_catalogue(self) -> Calibration:
         setting = self._setting
@@ -260,13 +286,24 @@ class Predictor:
             )
         return setting.calibration
 
-    def _caution(self, stars: Subjects) -> Columns:
-        calibration = self._setting.calibration
-        return (
-            {}
-            if calibration is None
-            else {"extrapolated": calibration.extrapolated(stars.mag, stars.density)}
-        )
+    def _caution(self, targets: Targets, stars: Subjects | Scans) -> Columns:
+        """The column `extrapolated`, if there is a calibration or a covariate that can be extrapolated."""
+        calibration, state, marks = self._setting.calibration, self._setting.state, []
+        if calibration is not None:
+            marks.append(calibration.extrapolated(stars.mag, stars.density))
+        if state is not None and state.effects is not None and targets.covariates is not None:
+            fitted = state.effects.covariates
+            least, greatest = fitted.extent[:, [fitted.names.index(name) for name in self._covariates]]
+            marks.append(((targets.covariates < least) | (targets.covariates > greatest)).any(axis=1))
+        return {"extrapolated": np.any(marks, axis=0)} if marks else {}
+
+
+def averaging_predictor(**options: Any) -> Predictor:
+    """A `Predictor` for places rather than stars. It averages over the fit's covariates, and says so."""
+    predictor = Predictor(**options)
+    predictor.meta |= averaged_covariates(predictor._setting.state)
+    predictor._covariates = ()
+    return predictor
 
 
 def _room(rows: int) -> int:

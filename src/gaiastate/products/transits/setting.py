@@ -23,16 +23,30 @@ from gaiastate.products.provenance import (
 from gaiastate.products.transits.chances import Chances, Subjects, as_flags
 from gaiastate.products.transits.dead_times import DeadTimes, listed_periods, sample_periods
 from gaiastate.spacecraft.clocks import YEAR, year_to_t
+from gaiastate.spacecraft.directions import Stars, local_triad
 from gaiastate.spacecraft.esa_gaps import SAMPLES
 from gaiastate.spacecraft.focal_plane import MEASURED, Geometry, get_geometry
 from gaiastate.spacecraft.inferred import inferred
 from gaiastate.spacecraft.pointing import Pointing, commanded
+from gaiastate.spacecraft.quaternions import to_axes
 from gaiastate.spacecraft.releases import ASTROMETRY_START, RELEASES, get_release
 from gaiastate.spacecraft.transits import Transits, find_transits
 from gaiastate.state.fitted import State
 from gaiastate.state.forecast import ASSUMPTION
 
 POINTINGS = {"commanded": commanded, "inferred": inferred}
+MISSION_EPOCH = 2020.0  # near the middle of the mission, where a solution's positions are best
+_NEAR_POLE = 89.0  # degrees of declination
+
+_AS_DR3 = (
+    "Later data are assumed to be processed as DR3's were: the same rules for publication, "
+    "the same noise, and the same share left out of astrometry, photometry and spectroscopy."
+)
+_LATER = {
+    "dr4": "A published row is one of DR4's all_source_astrometry and all_source_photometry. Its gaia_source "
+    "is to hold only the best 72% of those, by a choice that is not modelled.",
+    "mission": f"Errors of position, and their correlations, are at the epoch J{MISSION_EPOCH}.",
+}
 
 
 class Setting:
@@ -83,28 +97,38 @@ class Setting:
         if state is not None and max(state.start - self.release.start, self.release.end - state.end) > 1:
             self.meta["forecast"] = ASSUMPTION
         each = f"ESA's {self._listed.upper()} list for each column"
-        self.catalogue_meta = {"gap_lists": "; ".join([each, *lists[len(lists) - (gaps is not None) :]])}
+        applied = "; ".join([each, *lists[len(lists) - (gaps is not None) :]])
+        self.catalogue_meta: dict[str, Any] = {"gap_lists": applied}
+        self._solved = self.release._replace(ref_epoch=MISSION_EPOCH) if name == "mission" else self.release
+        self.catalogue_meta["ref_epoch"] = self._solved.ref_epoch
         if name not in ("dr2", "dr3"):
-            self.catalogue_meta["assumes"] = (
-                "Later data are assumed to be processed as DR3's were: the same rules for publication, "
-                "the same noise, and the same share left out of astrometry, photometry and spectroscopy."
-            )
+            self.catalogue_meta["assumes"] = f"{_AS_DR3} {_LATER[name]}"
+        self.spectroscopy = str(sample).strip().lower() == "spectroscopy"
 
-    def search(self, targets: Targets) -> tuple[Transits, Flags, Subjects]:
-        """The stars' transits, and the same as a fit takes them."""
+    def search(self, targets: Targets, as_gost: bool = True) -> tuple[Transits, Flags, Subjects]:
+        """The stars' transits, and the same as a fit takes them.
+
+        Args:
+            as_gost: With the nominal geometry, keep GOST's scan angles even at the poles.
+        """
         stars, span = targets.stars, (self.release.start, self.release.end)
         found = find_transits(stars, *span, self.pointing, self.geometry, threads=False)
+        if self.geometry == MEASURED or not as_gost:
+            _steady_north(found, stars, self.pointing)
         flags = as_flags(found, targets.mag, self.geometry, _offset_error(targets, found))
+        if self.state is not None and targets.covariates is not None:
+            values = targets.covariates.take(found.star, axis=0).T
+            flags = flags._replace(covariates=dict(zip(self.state.covariate_names, values, strict=True)))
         return found, flags, Subjects(targets.mag, stars.ra, stars.dec)
 
     def scans(self, targets: Targets) -> Scans:
         """The stars as the catalogue model takes them. The chance of a transit is NaN where it is unknown."""
-        found, flags, stars = self.search(targets)
+        found, flags, stars = self.search(targets, as_gost=False)
         in_sample = np.array([listed.find(flags.t, flags.site) == 0 for listed in self._samples], dtype=float)
         if (later := flags.t > RELEASES["dr3"].end).any():
             in_sample[:, later] *= self._left_in[:, None]
         chance, patch = self._unlisted.unshared(flags, stars.mag), patch_of(stars.ra, stars.dec)
-        return Scans(self.release, found, chance, in_sample, stars.mag, stars.density, patch)
+        return Scans(self._solved, found, chance, in_sample, stars.mag, stars.density, patch)
 
     @cached_property
     def _samples(self) -> list[DeadTimes]:
@@ -118,6 +142,18 @@ class Setting:
         times = flags.t, np.full(len(flags.t), 1e5)
         kept, ever = (np.array([part.find(t, flags.site) == 0 for part in self._samples]) for t in times)
         return (kept @ chance) / (ever @ chance)
+
+
+def _steady_north(found: Transits, stars: Stars, pointing: Pointing) -> None:
+    """Near a pole, measure the scan angles from north at the star's given position, in place.
+
+    GOST takes north at the apparent position, as we do elsewhere. Aberration moves that by up to 21″, which
+    turns north by 21″ tan δ: a third of a degree at δ = 89°, and by any angle at the pole itself.
+    """
+    if (near := np.abs(stars.dec) > _NEAR_POLE).any() and len(index := np.flatnonzero(near[found.star])):
+        east, north, towards = local_triad(stars.ra[found.star[index]], stars.dec[found.star[index]])
+        along = np.cross(to_axes(pointing.quaternions(found.t_gaia[index]))[:, 2], towards)
+        found.scan_angle[index] = np.degrees(np.arctan2(np.vecdot(along, east), np.vecdot(along, north)))
 
 
 def _offset_error(targets: Targets, found: Transits) -> np.ndarray | None:
@@ -154,7 +190,7 @@ def _open(
             attitude = open_pointing(pointing)
         elif stage and not stages[stage]["result"].get("converged", True):
             warnings.warn(f"{run}: its attitude has NOT CONVERGED", ConvergenceWarning, stacklevel=4)
-        if stage and model is None and not any(name.startswith("fit-") for name in stages):
+        if stage and model is None and not any(name.startswith(("fit-", "own-")) for name in stages):
             return None, attitude, stages["detections"]["result"]["release"]
     state = load_fit(run, model)
     return state, attitude, state.attrs["release"]
