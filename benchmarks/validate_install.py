@@ -54,27 +54,12 @@ def read_only_installs(folder):
 def lowest(folder):
     """uv finds the least version of each direct dependency that the others allow, and has a wheel."""
     call(sys.executable, "-m", "venv", "--without-pip", venv := folder / "lowest")
-    index = subprocess.run(
-        [sys.executable, "-m", "pip", "config", "get", "global.index-url"], capture_output=True
-    )
-    install = [
-        sys.executable,
-        "-m",
-        "uv",
-        "pip",
-        "install",
-        "--python",
-        venv,
-        "--resolution",
-        "lowest-direct",
-    ]
-    install += ["--default-index", index.stdout.decode().strip()] if index.stdout else []
+    uv = [sys.executable, "-m", "uv", "--system-certs", "pip"]
+    install = [*uv, "install", "--python", venv, "--resolution", "lowest-direct"]
     call(*install, "--only-binary", ":all:", "--requirement", ROOT / "pyproject.toml", "--extra", "dask")
     call(*install, "--no-deps", next(folder.glob("*.whl")))
     installed = dict(
-        line.split("==")
-        for line in call(*install[:4], "freeze", "--python", venv).split("\n")
-        if "==" in line
+        line.split("==") for line in call(*uv, "freeze", "--python", venv).split("\n") if "==" in line
     )
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     bounds = dict(re.match(r"([\w-]+).*?>=([\d.]+)", line).groups() for line in project["dependencies"])
@@ -96,11 +81,11 @@ def lowest(folder):
         "compare run --model baseline --model full --held-out stars --folds 2",
     ):
         call(venv / "bin/gaiastate", *words.split(), **user)
-    program = "import gaiastate, pymc, arviz; arviz.summary(pymc.sample(20, tune=20, model=gaiastate.build_model('run')))"
-    call(venv / "bin/python", "-c", program, **user)
-    print(
-        f"lowest: demo, predictions, an export, a comparison and pm.sample work at all {len(bounds)} lower bounds"
+    program = (
+        "import gaiastate, pymc, arviz\nwith gaiastate.build_model('run'): arviz.summary(pymc.sample(20))"
     )
+    call(venv / "bin/python", "-c", program, **user)
+    print(f"lowest: the commands and pm.sample work at all {len(bounds)} lower bounds")
 
 
 if __name__ == "__main__":

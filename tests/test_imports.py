@@ -28,9 +28,9 @@ FLOORS = [
     "products",
     "scanninglaw",
     "pipeline",
+    "__init__",
     "cli",
     "__main__",
-    "__init__",
 ]
 FILES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 

@@ -14,7 +14,7 @@ from astropy.table import Table
 
 from gaiastate import InputError, InputWarning, StarList
 from gaiastate.archive.resolvers import look_up, resolver_for
-from gaiastate.inputs.readers.star_lists import read_stars
+from gaiastate.inputs.readers.star_lists import read_star_chunks
 from gaiastate.inputs.tables.reader import FileBytes
 from tests.commands import command as command
 from tests.star_lists import SAMPLES, noted
@@ -28,7 +28,7 @@ FOUND = (
 
 def read(text, **options):
     stars = StarList(FileBytes("stars.csv", text.encode()), **options)
-    return noted(read_stars, stars, resolver=resolver_for(stars))
+    return noted(pd.concat, read_star_chunks(stars, resolver=resolver_for(stars)))
 
 
 class Services(BaseHTTPRequestHandler):

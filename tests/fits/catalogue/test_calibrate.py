@@ -7,11 +7,12 @@ import xarray as xr
 from gaiastate import ConvergenceWarning, InputError, Predictor
 from gaiastate.archive.queries import sample_query
 from gaiastate.errors import InputWarning
-from gaiastate.fits.catalogue.relations import fit_relations
 from gaiastate.inputs.readers.catalogue_rows import read_rows
 from gaiastate.models.catalogue.row import predict_rows
 from gaiastate.products.selection.calibrate import calibrate, usable_rows
 from gaiastate.products.transits.setting import Setting
+from scripts.build_calibration import for_dr2
+from scripts.build_calibration import real_rows as real_rows_of
 from tests.commands import command as command
 from tests.fits.catalogue.simulated import SimulatedSky
 
@@ -63,16 +64,14 @@ def test_where_there_are_no_rows_the_errors_are_the_shipped_ones(real_data, tmp_
 
 
 def test_dr2s_errors_are_those_of_ordinary_stars_in_fields_that_were_not_fitted(real_data):
-    rows = read_rows(real_data / "catalogue/dr2_inner_plane.parquet", "dr2")
-    fitted, held = (part.dropna(subset="parallax_error") for _, part in rows.groupby(rows["dec"] > -41))
-    setting = Setting("dr2")
-    fitted, scans = usable_rows(fitted[::2], setting, 4000)
-    own = fit_relations(scans, fitted)
-    held, scans = usable_rows(held, setting, 4000)
-    classes = (2 * held["phot_g_mean_mag"]).astype(int)
-    for relations in (own, setting.calibration.relations):
-        ours = predict_rows(scans, setting.calibration.shares, relations)["parallax_error"]
-        ratios = (ours / held["parallax_error"]).groupby(classes).agg(["size", "median"]).query("size >= 20")
+    rows, setting = real_rows_of("dr2"), Setting("dr2")
+    held = rows["field"].isin(["ngc6242", "pleiades_top1000"])
+    unseen = for_dr2(setting.calibration, rows[~held])
+    rows, scans = usable_rows(rows[held].assign(cut=False).dropna(subset="parallax_error"), setting, 4000)
+    classes = (2 * rows["phot_g_mean_mag"]).astype(int)
+    for calibration in (unseen, setting.calibration):
+        ours = predict_rows(scans, *calibration[:2])["parallax_error"]
+        ratios = (ours / rows["parallax_error"]).groupby(classes).agg(["size", "median"]).query("size >= 20")
         assert len(ratios) > 12 and ratios["median"].between(0.85, 1.15).all(), ratios
 
 

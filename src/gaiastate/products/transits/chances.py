@@ -150,7 +150,7 @@ class Chances:
             known = known[np.argsort(flags.t[known])]  # reads the curves in order
             result[known] = state.draws(flags.select(known)).T
         if state is not None and calibration is not None:
-            values = [state.probability(flags), result.T]
+            values: list[np.ndarray] = [state.probability(flags), result.T]
             _lower(state, flags, stars.mag, values, lambda f, _: [state.probability(f), state.draws(f)])
             mag, patch = np.nan_to_num(stars.mag), patch_of(stars.ra, stars.dec)
             weights = calibration.shares.weights(mag, stars.density, patch, state.n_draws)
