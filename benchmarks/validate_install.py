@@ -14,8 +14,6 @@ import time
 import tomllib
 from pathlib import Path
 
-from packaging.version import Version
-
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -52,21 +50,14 @@ def read_only_installs(folder):
 
 
 def lowest(folder):
-    """uv finds the least version of each direct dependency that the others allow, and has a wheel."""
-    call(sys.executable, "-m", "venv", "--without-pip", venv := folder / "lowest")
-    uv = [sys.executable, "-m", "uv", "--system-certs", "pip"]
-    install = [*uv, "install", "--python", venv, "--resolution", "lowest-direct"]
-    call(*install, "--only-binary", ":all:", "--requirement", ROOT / "pyproject.toml", "--extra", "dask")
-    call(*install, "--no-deps", next(folder.glob("*.whl")))
-    installed = dict(
-        line.split("==") for line in call(*uv, "freeze", "--python", venv).split("\n") if "==" in line
-    )
+    """Each bound must itself be a release, with a wheel, that the other bounds allow."""
+    call(sys.executable, "-m", "venv", venv := folder / "lowest")
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    bounds = dict(re.match(r"([\w-]+).*?>=([\d.]+)", line).groups() for line in project["dependencies"])
-    above = {
-        name: installed[name] for name, low in bounds.items() if Version(installed[name]) != Version(low)
-    }
-    assert not above, f"these lower bounds cannot be installed, so are not tested; raise them to {above}"
+    bounds = [re.sub(r">=([\d.]+).*", r"==\1", line) for line in project["dependencies"]]
+    assert all("==" in bound for bound in bounds), "a dependency has no lower bound"
+    call(
+        venv / "bin/pip", "install", "--no-compile", "--only-binary", ":all:", *bounds, *folder.glob("*.whl")
+    )
     (home := folder / "lowest-home").mkdir()
     user = {"cwd": home, "env": {"HOME": str(home), "PATH": os.environ["PATH"]}}
     (home / "stars.csv").write_text("name,l,b,G\nA,10,20,15\nB,30,-40,20.5\n")
