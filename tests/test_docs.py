@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pymc as pm
 import pytest
+import xarray as xr
 from typer.testing import CliRunner
 
 from gaiastate.cli.app import app
@@ -36,10 +37,26 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(pm, "sample", partial(pm.sample, tune=10, chains=1, progressbar=False))
 
 
+def spare_the_compiler(monkeypatch):
+    """Scans take a minute to compile, so a model by hand gets prior draws. Other tests sample such models."""
+    sample, plain = pm.sample, {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+    def quickly(draws):
+        if hasattr(pm.modelcontext(None), "survey"):
+            return sample(draws)
+        return xr.DataTree.from_dict({"posterior": pm.sample_prior_predictive(5, **plain)["prior"].dataset})
+
+    monkeypatch.setattr(pm, "sample", quickly)
+    for name in ("sample_posterior_predictive", "compute_log_likelihood"):
+        monkeypatch.setattr(pm, name, partial(getattr(pm, name), **plain))
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_python_examples_run(page, folder):
+def test_python_examples_run(page, folder, monkeypatch):
+    if page.name == "pymc.md":
+        spare_the_compiler(monkeypatch)
     names = {}
     for block in blocks(page, "python"):
         exec(block, names)

@@ -124,6 +124,26 @@ def test_the_log_likelihood_is_by_block_and_arviz_takes_it(sampled):
     assert scores.sum(scores.dims[2]).mean() - 6 < loo.elpd < scores.sum(scores.dims[2]).max() + 1
 
 
+def test_loo_pit_takes_a_trace_by_block_and_otherwise_says_so(sampled, flags):
+    model, tree = sampled
+    tree = tree.isel(draw=slice(50))
+    pm.compute_log_likelihood(tree, model=model, progressbar=False, **PLAIN)
+    pm.sample_posterior_predictive(tree, model, extend_inferencedata=True, progressbar=False, **PLAIN)
+    for call in (az.loo_pit, az.loo_metrics):
+        with pytest.raises(InputError, match="by_block"):
+            call(tree)
+    blocks, day = gaiastate.by_block(tree), (flags.t - flags.t[0]).astype(int)
+    for group in ("observed_data", "posterior_predictive"):
+        shares = [tree[group]["detected"].values[..., day == k].mean(axis=-1) for k in range(DAYS)]
+        np.testing.assert_allclose(blocks[group]["detected"], np.stack(shares, axis=-1))
+    np.testing.assert_array_equal(blocks["log_likelihood"]["flag_count"], np.bincount(day))
+    assert az.loo_pit(blocks)["detected"].sizes == {"block": DAYS}
+    blocks["observed_data"]["detected"] = blocks["observed_data"]["detected"] + 1
+    np.testing.assert_allclose(az.loo_pit(blocks)["detected"], 1)
+    with pytest.raises(InputError, match="constant_data"):
+        gaiastate.by_block(tree["posterior"])
+
+
 def test_block_scores_are_near_the_integral_over_curves_and_paths(flags, run):
     model, rng = gaiastate.build_model(run, "hierarchical"), np.random.default_rng(0)
     fixed = pm.do(model, {"q": 1.5, "r": 0.2, "processes": np.tile([1.0, np.log(0.3), 0.0], (19, 1))})
@@ -192,7 +212,7 @@ def test_an_explicit_model_has_the_exact_density_and_gives_functions_of_the_curv
 
 
 def other_flags(model):
-    return pm.observe(model, {"detected": np.ones(len(model.survey.flags.t), dtype="int8")})
+    return pm.observe(model, {"detected": np.ones(len(model.survey.flags.t), dtype="int64")})
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gaiastate.fits.fit import build_model, fit
     from gaiastate.fits.sampler.sample import sample_posterior
     from gaiastate.inputs.readers.stars.options import StarList
+    from gaiastate.models.traces import by_block
     from gaiastate.parallel import use_scheduler
     from gaiastate.pipeline import run
     from gaiastate.products.exports.export import export
@@ -39,6 +40,7 @@ __all__ = [
     "attitude_at",
     "build_attitude_model",
     "build_model",
+    "by_block",
     "calibrate",
     "compare",
     "distributions",
@@ -68,6 +70,7 @@ _MODULES = {
     "attitude_at": "fits.attitude.fit",
     "build_attitude_model": "fits.attitude.fit",
     "build_model": "fits.fit",
+    "by_block": "models.traces",
     "calibrate": "products.selection.calibrate",
     "compare": "diagnostics.compare",
     "export": "products.exports.export",

@@ -26,8 +26,10 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.random.utils import normalize_size_param
 
 from gaiastate.errors import InputError
+from gaiastate.models.arguments import taking_any_flags
 from gaiastate.models.block_scores import BlockScores
 from gaiastate.models.survey import Survey
+from gaiastate.models.traces import refuse_flags_beside_blocks
 
 NO_DENSITY = (
     "this model's curves and gaps are integrated out, so it has no exact total log-density or gradient. "
@@ -99,6 +101,7 @@ def _refuse_total(graph: Any, node: Any) -> list[Any] | None:
 
 
 optdb.register("gaiastate_total", dfs_rewriter(_refuse_total), "fast_run", "fast_compile", position=0.05)
+refuse_flags_beside_blocks()
 
 
 class DetectionsRV(SymbolicRandomVariable):
@@ -110,8 +113,8 @@ class DetectionsRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, *given: Any, size: Any = None, rng: Any = None) -> Any:
         size, rng, inputs = normalize_size_param(None), normalize_rng_param(rng), [v.type() for v in given]
-        next_rng, seed = pm.DiscreteUniform.dist(0, 2**62, rng=rng, return_next_rng=True)
-        flags = Draw(*given[-1].tag.arguments)(seed, *inputs[:-1])
+        next_rng, seed = pm.Uniform.dist(0, 2.0**53, rng=rng, return_next_rng=True)
+        flags = taking_any_flags(Draw(*given[-1].tag.arguments)(seed, *inputs[:-1]))
         return cls(inputs=[rng, size, *inputs], outputs=[next_rng, flags])(rng, size, *given)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
@@ -15,12 +14,15 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from gaiastate.errors import InputError
+from gaiastate.models.arguments import as_times, require
 
-_NEVER = 1e30  # days before the first time
+_NEVER = 1e30  # days before the first time, and after the last
+_INSTANT = 1e-14  # days between equal times, where a step of no variance would have no gradient
 
 
-def _dynamics(level: Any, sd: Any, timescale: Any, dt: Any) -> tuple[Any, Any, Any]:
+def _dynamics(level: Any, sd: Any, timescale: Any, t: Any) -> tuple[Any, Any, Any]:
     """The mean of x, the share of its excess that each step keeps, and the sd that each step adds."""
+    dt = pt.maximum(t - pt.concatenate([np.array([-_NEVER]), t[:-1]]), _INSTANT)
     level, sd, rate = level[..., None], sd[..., None], dt / timescale[..., None]
     return level * pt.sqrt(1 + sd**2), pt.exp(-rate), sd * pt.sqrt(-pt.expm1(-2 * rate))
 
@@ -91,7 +93,8 @@ class ProbitOU(Continuous):
     may be faster. Departing from the paper, x starts in its stationary law.
 
     Args:
-        t: Times in days, as an array, strictly increasing.
+        t: Times in days, strictly increasing; an array or `pm.Data`. A curve at other times is another curve:
+            to follow the fitted one there, use `conditional`.
         level: Φ(level) is the long-run efficiency. The paper has 0.
         sd: ε.
         timescale: l, in days.
@@ -104,20 +107,56 @@ class ProbitOU(Continuous):
         return super().__new__(cls, name, *args, **{"default_transform": Innovations()} | kwargs)
 
     @classmethod
-    def dist(cls, t: ArrayLike, level: Any, sd: Any, timescale: Any, **kwargs: Any) -> Any:
+    def dist(cls, t: Any, level: Any, sd: Any, timescale: Any, **kwargs: Any) -> Any:
         """The distribution outside a model; the arguments are those of the class."""
-        if isinstance(t, pt.TensorVariable):
-            raise InputError("the times of a ProbitOU must be an array, not a variable")
-        times = np.asarray(t, dtype=float)
-        if times.ndim != 1 or not len(times) or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
-            raise InputError("the times of a ProbitOU must be finite and strictly increasing; try np.unique")
+        times = as_times(t, "ProbitOU")
+        message = "the times of a ProbitOU must be strictly increasing; try np.unique"
+        times = pt.as_tensor(require(times, times[1:] > times[:-1], message))
         parameters = [pt.as_tensor(value).astype("float64") for value in (level, sd, timescale)]
-        return super().dist([*parameters, pt.constant(np.append(_NEVER, np.diff(times)))], **kwargs)
+        return super().dist([*parameters, times], **kwargs)
+
+    @staticmethod
+    def conditional(name: str, x: Any, t: Any, *, dims: Any = None) -> Any:
+        """The same curve as `x` at other times, as a deterministic of the enclosing model.
+
+        Add it after sampling, and name it in the `var_names` of `pm.sample_posterior_predictive`. Each draw
+        then passes through one posterior draw of `x`, and returns to the long-run law far from its times.
+
+        By Matheron's rule, a draw f from the prior at both sets of times is moved onto x. The process is
+        Markov, so only the times t₀ ≤ t < t₁ of x on either side matter:
+
+            x(t) = f(t) + [a (1 − b²) (x − f)(t₀) + b (1 − a²) (x − f)(t₁)] / (1 − a² b²)
+            a = exp(−(t − t₀) / l),    b = exp(−(t₁ − t) / l)
+
+        Args:
+            name: Of the new variable. The standard normal numbers behind f are `name` + "_innovations".
+            x: A `ProbitOU` variable of the model. Its own times must stay as they were when it was fitted.
+            t: The new times, in any order; an array or `pm.Data`.
+            dims: Of the new variable, with time last.
+        """
+        if not isinstance(getattr(getattr(x, "owner", None), "op", None), ProbitOURV):
+            raise InputError("`x` must be a ProbitOU variable of the model, such as model['x']")
+        level, sd, timescale, old = x.owner.inputs[2:]
+        new, n = pt.as_tensor(as_times(t, "ProbitOU")), old.shape[0]
+        both = pt.concatenate([old, new])
+        order = pt.argsort(both)
+        batch = [size or x.shape[axis] for axis, size in enumerate(x.type.shape[:-1])]
+        z = pm.Normal(f"{name}_innovations", shape=(*batch, both.shape[0]))
+        f = _path(z, level, sd, timescale, both[order])[..., pt.argsort(order)]
+
+        edges = pt.concatenate([np.array([-_NEVER]), old, np.array([_NEVER])])
+        after = pt.searchsorted(edges, new, side="right")
+        a = pt.exp((edges[after - 1] - new) / timescale[..., None])
+        b = pt.exp((new - edges[after]) / timescale[..., None])
+        # Beyond either end a or b is 0, so any neighbour will do there.
+        left, right = ((x - f[..., :n])[..., pt.clip(after - k, 0, n - 1)] for k in (2, 1))
+        moved = (a * (1 - b**2) * left + b * (1 - a**2) * right) / (1 - (a * b) ** 2)
+        return pm.Deterministic(name, f[..., n:] + moved, dims=dims)
 
     def support_point(rv: Any, size: Any, *parameters: Any) -> Any:
         return pt.zeros_like(rv) + _dynamics(*parameters)[0]
 
-    def logp(value: Any, level: Any, sd: Any, timescale: Any, dt: Any) -> Any:
-        z, fresh = innovations(value, level, sd, timescale, dt), _dynamics(level, sd, timescale, dt)[2]
+    def logp(value: Any, level: Any, sd: Any, timescale: Any, t: Any) -> Any:
+        z, fresh = innovations(value, level, sd, timescale, t), _dynamics(level, sd, timescale, t)[2]
         total = (-0.5 * z**2 - pt.log(fresh) - 0.5 * np.log(2 * np.pi)).sum(axis=-1)
         return check_parameters(total, sd > 0, timescale > 0, msg="sd > 0, timescale > 0")

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Distribution, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
@@ -13,6 +12,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from gaiastate.errors import InputError
+from gaiastate.models.arguments import as_flags, as_times, known, one_for_each, taking_any_flags
 from gaiastate.models.gaps.recursion import switching_rates
 from gaiastate.models.gaps.runs import FAR
 from gaiastate.models.gaps.scan import forward, switching
@@ -33,13 +33,14 @@ class GapChainRV(SymbolicRandomVariable):
             raise InputError("a GapChain is one vector of flags; for several chains pass `chains`")
         size, given = normalize_size_param(None), (p, rates, dt, order, block)
         inputs = p, rates, dt, order, block = [variable.type() for variable in given]
-        next_rng, uniform = pm.Uniform.dist(size=(2, *dt.type.shape), rng=rng, return_next_rng=True)
+        next_rng, uniform = pm.Uniform.dist(size=(2, dt.shape[0]), rng=rng, return_next_rng=True)
         luck, outcome = uniform[0], uniform[1]
         # One number settles each step: a gap whatever came before, no gap whatever came before, or no change.
         begin, finish = switching(tuple(rates), dt)
         settled = (luck < begin) | (luck >= 1 - finish) | (dt >= FAR)
         in_gap = (luck < begin)[settled][pt.cumsum(settled.astype("int64")) - 1]
-        flags = pt.zeros(dt.type.shape, dtype="int8")[order].set((~in_gap & (outcome < p)).astype("int8"))
+        flags = pt.zeros_like(dt, dtype="int8")[order].set((~in_gap & (outcome < p)).astype("int8"))
+        flags = taking_any_flags(pt.specify_shape(flags, dt.type.shape))
         return cls(inputs=[rng, size, *inputs], outputs=[next_rng, flags])(rng, size, *given)
 
 
@@ -51,8 +52,11 @@ class GapChain(Distribution):
     A starts in its stationary law. The log-density sums over every path of A with a `pytensor.scan`, exactly,
     at a cost in proportion to the number of flags. With `p` = 1 the flags are A itself.
 
+    The path is never stored, so every draw has new gaps, in a posterior predictive too. Observed flags may be
+    booleans, integers or floats. Masked or NaN flags are refused: leave them out, with their times.
+
     Args:
-        t: The time of each flag in days, as an array, in any order.
+        t: The time of each flag in days, in any order. It may be `pm.Data`, as may `chains` and `blocks`.
         p: The probability of a detection outside gaps: one value, or one for each flag.
         q: The mean length of a stretch of observing, in days.
         r: The mean length of a gap, in days.
@@ -67,56 +71,78 @@ class GapChain(Distribution):
     rv_op = GapChainRV.rv_op
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
-        if observed is not None and not isinstance(observed, pt.TensorVariable):
-            if not np.isin(observed, (0, 1)).all():
-                raise InputError(f"{name}: each observed flag must be 0 or 1; drop the unknown ones")
-            observed = np.asarray(observed, dtype=np.int8)
+        observed = None if observed is None else as_flags(observed)
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
     @classmethod
     def dist(
         cls,
-        t: ArrayLike,
+        t: Any,
         p: Any,
         q: Any,
         r: Any,
         *,
         continuous: bool = True,
-        chains: ArrayLike | None = None,
-        blocks: ArrayLike | None = None,
+        chains: Any = None,
+        blocks: Any = None,
         **kwargs: Any,
     ) -> Any:
         """The distribution outside a model; the arguments are those of the class."""
-        if isinstance(t, pt.TensorVariable):
-            raise InputError("the times of a GapChain must be an array, not a variable")
-        times = np.asarray(t, dtype=float)
-        if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
-            raise InputError("the times of a GapChain must be a vector of finite numbers")
+        times = as_times(t, "GapChain")
         p, q, r = (
-            pt.as_tensor(np.asarray(v) if hasattr(v, "iloc") else v).astype("float64") for v in (p, q, r)
+            pt.as_tensor(known(v, "p, q and r") if hasattr(v, "dtype") else v).astype("float64")
+            for v in (p, q, r)
         )
-        if q.ndim or r.ndim or p.type.shape not in ((), (None,), (1,), times.shape):
-            raise InputError("a GapChain takes one q, one r, and one p or one for each time")
-        chain = np.zeros(len(times), dtype=int) if chains is None else _codes(chains, times, "chains")
-        order = np.lexsort((times, chain))
-        dt = np.where(np.diff(chain[order], prepend=-1), FAR, np.diff(times[order], prepend=0))
-        block = np.zeros(0, dtype=int) if blocks is None else _codes(blocks, times, "blocks")[order]
-        p = pt.specify_shape(pt.broadcast_to(p, times.shape)[order], times.shape)
+        message = "a GapChain takes one q, one r, and one p or one for each time"
+        if q.ndim or r.ndim:
+            raise InputError(message)
+        if p.type.shape not in ((), (1,)):
+            p = one_for_each(p, times, message)
+        dt, order = _in_order(times, None if chains is None else _codes(chains, times, "chains"))
+        block = np.zeros(0, dtype=int) if blocks is None else _take(_codes(blocks, times, "blocks"), order)
+        dt, order, block = map(pt.as_tensor, (dt, order, block))
+        p = pt.specify_shape(pt.broadcast_to(p, dt.shape)[order], dt.type.shape)
         rates = pt.stack(switching_rates(q, r, continuous)).astype("float64")
-        return super().dist([p, rates, *map(pt.constant, (dt, order, block))], **kwargs)
+        return super().dist([p, rates, dt, order, block], **kwargs)
 
     def support_point(rv: Any, size: Any, *parameters: Any) -> Any:
         return pt.ones_like(rv)
 
     def logp(value: Any, p: Any, rates: Any, dt: Any, order: Any, block: Any) -> Any:
-        seen = pt.specify_shape(value, order.type.shape)[order].astype("float64")
+        value = one_for_each(value, order, "a GapChain needs one observed flag for each time")
+        seen = value[order].astype("float64")
         terms = forward(tuple(rates), dt, 1 - seen, pt.where(seen, p, 1 - p))
         terms = pt.where(pt.isnan(terms) | pt.neq(seen * (1 - seen), 0), -np.inf, terms)
-        total = pt.zeros(block.max() + 1)[block].inc(terms) if block.type.shape[0] else terms.sum()
+        total = terms.sum() if block.type.shape == (0,) else pt.zeros(block.max() + 1)[block].inc(terms)
         return check_parameters(total, p >= 0, p <= 1, rates > 0, msg="0 <= p <= 1, q > 0, r > 0")
 
 
-def _codes(labels: ArrayLike, t: np.ndarray, what: str) -> np.ndarray:
-    if np.shape(labels) != t.shape:
-        raise InputError(f"`{what}` of a GapChain needs one label for each time")
-    return np.unique(np.asarray(labels), return_inverse=True)[1]
+def _in_order(times: Any, chain: Any) -> tuple[Any, Any]:
+    """With flags sorted by chain and then time: the days since the flag before, and which flag each is.
+
+    Arrays are sorted once, here. Tensors are sorted whenever they are used.
+    """
+    xp: Any = np if all(v is None or isinstance(v, np.ndarray) for v in (times, chain)) else pt
+    order = xp.argsort(times, kind="mergesort")
+    if chain is not None:
+        order = order[xp.argsort(_take(chain, order), kind="mergesort")]
+    dt = xp.diff(_take(times, order))
+    if chain is not None:
+        dt = xp.where(xp.diff(_take(chain, order)) > 0, FAR, dt)
+    return xp.concatenate([np.array([FAR]), dt]), order
+
+
+def _take(values: Any, order: Any) -> Any:
+    return (values if isinstance(order, np.ndarray) else pt.as_tensor(values))[order]
+
+
+def _codes(labels: Any, times: Any, what: str) -> Any:
+    """The rank of each label among the distinct ones."""
+    labels = known(labels, f"the `{what}` of a GapChain")
+    if isinstance(labels, np.ndarray):
+        codes = np.unique(labels, return_inverse=True)[1]
+    else:
+        order = pt.argsort(labels)
+        is_new = pt.neq(labels[order][1:], labels[order][:-1]).astype("int64")
+        codes = pt.zeros_like(order)[order[1:]].set(pt.cumsum(is_new))
+    return one_for_each(codes, times, f"`{what}` of a GapChain needs one label for each time")
