@@ -3,6 +3,10 @@
 A dip takes a share of all bins, or of all from some magnitude on, as when Gaia deletes packets of low
 priority. Its factor is the posterior mean. A sparse cell's own flags count little towards that, since the
 sampler is still to judge whether they lie in a gap.
+
+That model knows nothing of the bins' own curves or of outages of single rows, and takes many of them for
+dips. So it only proposes. A dip is kept if more than two bins support it, and if they lost more at once than
+independent bins would by chance; see `dip_evidence`.
 """
 
 import math
@@ -12,6 +16,7 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
+from gaiastate.fits.held.dip_evidence import CoincidenceTest, follows_detection
 from gaiastate.fits.held.profile import clear_of_outages
 from gaiastate.models.efficiency.dips import Dips, slots
 from gaiastate.models.flags import Flags
@@ -23,12 +28,13 @@ from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 type Floats = NDArray[np.float64]
 
+_FIRST_BINS = [0, 2, 5, 7, 9, 12]  # where a dip may begin
 # The share kept in each bin: in no dip, in each kind of dip, and in a gap, which is the sampler's to explain.
 # So is a mild loss of faint stars alone.
 _KINDS = np.array(
     [np.ones(N_BINS)]
     + [np.full(N_BINS, kept) for kept in (0.85, 0.75, 0.65, 0.55, 0.45, 0.3, 0.15)]
-    + [np.where(np.arange(N_BINS) < first, 1, k) for first in (2, 5, 7, 9, 12) for k in (0.55, 0.35, 0.15)]
+    + [np.where(np.arange(N_BINS) < first, 1, k) for first in _FIRST_BINS[1:] for k in (0.55, 0.35, 0.15)]
     + [np.ones(N_BINS)]
 )
 # The chances in a cell that each kind but the first begins and ends: a dip of a day and a gap of two hours,
@@ -43,6 +49,7 @@ _USUAL_DAYS, _USUAL_FLAGS = 8, 100  # the sd of the window for a bin's usual rat
 _DEPTH_CELLS, _DEPTH_FLAGS = 6, 10  # the same for a dip's depth in one bin
 _SPARSE = 20  # flags in a cell whose evidence counts half
 _SHARED, _BEST = 2.0, 2  # the log-likelihood that a dip must gain outside so many of its best bins
+_LEVEL = 0.02  # of the test of coincidence; about this share of surveys get a false dip
 _LEAST_SURVIVAL, _NEGLIGIBLE, _ROUNDS, _BATCH = 0.7, 0.02, 3, 1 << 20
 
 
@@ -50,7 +57,7 @@ def fit_dips(flags: Flags, options: ModelOptions, profile: Profile) -> Dips:
     """From flags in order of time."""
     clear = clear_of_outages(flags, options, _TYPICAL_DIP)
     first, last = (flags.t[[0, -1]] / CELL_DAYS).astype(int).tolist()
-    hits, tries, exposure = _counts(flags, profile, clear, first, last - first + 1)
+    hits, tries, exposure, *unbroken = _counts(flags, profile, clear, first, last - first + 1)
     kept = np.ones_like(hits)
     for _ in range(_ROUNDS):
         rate = _usual_rate(hits, exposure * kept, kept > 0.95)
@@ -58,7 +65,7 @@ def fit_dips(flags: Flags, options: ModelOptions, profile: Profile) -> Dips:
         belief = _belief(hits, tries - hits, chance)
         kept = belief @ _KINDS
     variance = np.maximum(belief @ _KINDS**2 - kept**2, 0)
-    hits, tries = (part * (1 - belief[:, -1:]) for part in (hits, tries))
+    hits, tries, *unbroken = (part * (1 - belief[:, -1:]) for part in (hits, tries, *unbroken))
 
     # No kind suits every bin, and a curve could hardly fill a dip in, so each bin's own flags mend its depth.
     seen, expected = (
@@ -69,8 +76,10 @@ def fit_dips(flags: Flags, options: ModelOptions, profile: Profile) -> Dips:
     variance += kept**2 * (1 - kept) / expected
 
     gain, dipped = _gain(hits, tries - hits, chance, kept), kept < 1 - _NEGLIGIBLE
+    test = CoincidenceTest(unbroken[0], unbroken[1], chance)
     for start, end in stretches_of(dipped.any(axis=1)):
-        dipped[start:end] &= np.sort(gain[start:end].sum(axis=0))[:-_BEST].sum() > _SHARED
+        shared = np.sort(gain[start:end].sum(axis=0))[:-_BEST].sum() > _SHARED
+        dipped[start:end] &= shared and test.p_values(start, end)[_FIRST_BINS].min() < _LEVEL
     return Dips(
         first,
         np.where(dipped, kept.round(2), 1).astype(np.float32),
@@ -79,19 +88,24 @@ def fit_dips(flags: Flags, options: ModelOptions, profile: Profile) -> Dips:
 
 
 def _counts(flags: Flags, profile: Profile, clear: NDArray[np.bool_], first: int, cells: int) -> Floats:
-    """Detections, flags and the sum of the profile's factors, (3, cell, bin), away from the CCDs' edges."""
+    """Sums over the flags away from the CCDs' edges, (5, cell, bin).
+
+    They count detections, flags and the profile's factors; then the detections and flags that follow a
+    detection in their row.
+    """
 
     def count(start: int) -> list[Floats]:
         part = flags.select(slice(start, start + _BATCH))
         survival = profile.survival(part)
         used = clear[start : start + _BATCH] & (survival > _LEAST_SURVIVAL)
-        slot = slots(part, first)
-        return [np.bincount(slot, w, cells * N_BINS) for w in (used & part.detected, used, used * survival)]
+        slot, unbroken = slots(part, first), used & follows_detection(part)
+        weights = used & part.detected, used, used * survival, unbroken & part.detected, unbroken
+        return [np.bincount(slot, w, cells * N_BINS) for w in weights]
 
-    counts = np.zeros((3, cells * N_BINS))
+    counts = np.zeros((5, cells * N_BINS))
     for part in map_threads(count, range(0, len(clear), _BATCH)):
         counts += part
-    return counts.reshape(3, cells, N_BINS)
+    return counts.reshape(5, cells, N_BINS)
 
 
 def _window(counts: Floats, sd: float) -> Floats:
