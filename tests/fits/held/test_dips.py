@@ -16,7 +16,7 @@ from gaiastate.models.efficiency.dips import Dips
 from gaiastate.models.focal_plane.profile import flat_profile
 from gaiastate.models.joint import joint_model
 from gaiastate.models.options import MODELS
-from tests.synthetic import START, plain_flags
+from tests.synthetic import START, draw_flags, plain_flags
 
 
 def dipped(kept, count=100_000, days=40, length=0.6):
@@ -45,6 +45,16 @@ def test_a_dip_is_found_at_its_depth_in_each_bin(kept):
 
 def test_a_loss_in_one_bin_is_left_to_its_curve():
     assert factor(dipped(np.where(np.arange(19) == 12, 0.3, 1))[0]).min() == 1
+
+
+def test_an_outage_of_one_row_is_no_dip():
+    flags, inside = dipped(1.0, count=20_000, length=0.3)
+    assert factor(flags._replace(detected=flags.detected & ~(inside & (flags.site % 7 == 3)))).min() == 1
+
+
+def test_wild_but_independent_curves_give_no_dip():
+    flags = draw_flags(np.random.default_rng(0), [4000] * 12, 60, 1e6, 1e-6, 1.5, 1.3, 1.5)[0]
+    assert factor(flags).min() == 1
 
 
 @pytest.mark.parametrize(("count", "length"), [(20_000, 0.018), (2000, 0.15)])
