@@ -48,8 +48,12 @@ def test_a_loss_in_one_bin_is_left_to_its_curve():
 
 
 def test_an_outage_of_one_row_is_no_dip():
-    flags, inside = dipped(1.0, count=20_000, length=0.3)
-    assert factor(flags._replace(detected=flags.detected & ~(inside & (flags.site % 7 == 3)))).min() == 1
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(START, START + 40, 25_000))
+    flags = plain_flags(t, rng.integers(12, size=len(t)), rng.random(len(t)) < 0.995)
+    for first in range(300, 3000, 500):  # too short to be set aside as outages beforehand
+        flags.detected[np.flatnonzero(flags.site % 7 == 3)[first : first + 11]] = False
+    assert factor(flags).min() == 1
 
 
 def test_wild_but_independent_curves_give_no_dip():
