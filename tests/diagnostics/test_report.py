@@ -6,11 +6,13 @@ import shutil
 import subprocess
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from astropy.table import Table
@@ -18,11 +20,15 @@ from typer.testing import CliRunner
 
 import gaiastate
 from gaiastate.cli.app import app
+from gaiastate.diagnostics import evidence
 from gaiastate.diagnostics.evidence import Evidence, gather
 from gaiastate.diagnostics.gap_agreement import EsaScore
 from gaiastate.diagnostics.verdict import verdict
 from gaiastate.fits.run_flags import checked_flags, read_flags
+from gaiastate.models.covariates import Covariates
 from gaiastate.spacecraft.clocks import t_to_rev
+from gaiastate.state.effects import Effects
+from gaiastate.state.stored import fitted_state
 from gaiastate.storage.run_folder import RunFolder
 
 MARKUP = "<b onclick='x()'>R&D \"é\" {{ 7*7 }}"
@@ -86,6 +92,7 @@ def test_page_opens_with_the_verdict_and_has_every_section(run, page):
     order = [
         "The fit has NOT CONVERGED",
         f"finds {len(gaps)} gaps",
+        "The posterior holds the pointing and the stars' positions fixed.",
         *(f"{start:.3f}" for start in gaps["start_rev"]),
         "No attitude was inferred",
         "fit the same model",
@@ -178,6 +185,36 @@ def test_any_stages_will_do(run, page, tmp_path, stages, images, words):
     assert words in own.text
 
 
+def test_a_users_fit_has_its_own_page_which_says_what_was_changed(run, page, tmp_path, monkeypatch):
+    own, odd = copy_with(run, tmp_path / "run"), r"<i onclick='x()'>$\oops$ é"
+    with gaiastate.build_model(own, "paper") as model:
+        pm.Potential(MARKUP, -model["r"] * pm.HalfNormal(odd))
+    with warnings.catch_warnings(action="ignore", category=gaiastate.ConvergenceWarning):
+        gaiastate.fit(own, model=pm.do(model, {"q": 20.0}), name="mine", draws=50)
+
+    def with_effects(folder, summary):
+        flags = read_flags(folder)
+        stars = np.unique(flags.star)
+        covariates = Covariates.of(flags, [MARKUP], stars, {MARKUP: np.arange(len(stars)) % 2.0})
+        effect = np.full((100, 1), np.log(0.5))
+        effects = Effects.of(covariates, effect, covariates.look_up(flags))
+        return replace(fitted_state(folder, summary), effects=effects)
+
+    monkeypatch.setattr(evidence, "fitted_state", with_effects)
+    result = CliRunner().invoke(app, ["report", str(own), "--model", "mine"], catch_exceptions=False)
+    assert result.output == f"Report: {own / 'report-mine.html'}\n"
+    assert (own / "report.html").read_bytes() == (run / "report.html").read_bytes()
+    mine = Page((own / "report-mine.html").read_text(encoding="utf-8"))
+    for words in ("your own model, mine. It is paper, with", "q fixed at 20", f"potential {MARKUP}", odd):
+        assert words in mine.text
+    assert f"{MARKUP}−0.693−0.693 to −0.693 0 to 11.00000.5000" in mine.text
+    assert "The mine posterior has not converged" in mine.text
+    assert not any("onclick" in attrs for _, attrs in mine.tags)
+    assert "run gaiastate report with --model mine" in page_of(own).text
+    with pytest.raises(gaiastate.InputError, match=r"unknown model '../other'; choose from .*mine"):
+        gaiastate.report(own, model="../other")
+
+
 def test_one_star_with_no_gap_and_no_list(survey, tmp_path):
     curves = pd.read_parquet(survey.light_curves)
     star = curves[curves["source_id"] == curves["source_id"].mode()[0]].head(5)
@@ -240,4 +277,5 @@ def test_verdict_follows_its_limits(esa, error, deficit, headline):
         },
     )
     assert verdict(found).headline.text == headline
+    assert "conditional on the focal plane's profile and the shared dips" in str(verdict(found).findings)
     assert "3 gaps in the data, lasting 2.0 days in all (2.0% of the time)" in verdict(found).result

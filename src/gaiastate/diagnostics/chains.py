@@ -47,10 +47,10 @@ def chain_figures(tree: xr.DataTree, posterior: xr.Dataset, table: pd.DataFrame)
     figures = {}
     if len(moving):
         worst = list(moving["r_hat"].nlargest(_RANKED).index)
-        ranked = xr.DataTree.from_dict({"posterior": posterior[worst]})
+        ranked = xr.DataTree.from_dict({"posterior": posterior[worst].rename({n: _plain(n) for n in worst})})
         figures["rank"] = _plot(az.plot_rank, ranked, 2.6, method="envelope", col_wrap=_COLUMNS)
         for axes, name in zip(figures["rank"].axes, worst, strict=False):
-            axes.set_title(f"{name}\nR-hat {table['r_hat'][name]:.3f}", fontsize=10)
+            axes.set_title(f"{_plain(name)}\nR-hat {table['r_hat'][name]:.3f}", fontsize=10)
             axes.set(xlabel="fractional rank", ylabel="")
         figures["rank"].axes[0].set_ylabel("excess over uniform")
         figures["prior"] = _prior_figure(prior, posterior, [name for name in moving.index if name in prior])
@@ -61,16 +61,16 @@ def chain_figures(tree: xr.DataTree, posterior: xr.Dataset, table: pd.DataFrame)
 
 
 def _prior_figure(prior: xr.Dataset, posterior: xr.Dataset, names: list[str]) -> Figure:
-    """The hyperparameters that belong to no one bin; where they are few, those of the best-known bin too."""
-    shown = [name for name in names if "[" not in name]
-    per_bin = [name for name in names if "[" in name]
+    """The parameters that belong to no one bin; where they are few, those of the best-known bin too."""
+    shown = [name for name in names if "[" not in name or name.startswith("effect[")]
+    per_bin = [name for name in names if name not in shown]
     if len(shown) < _COLUMNS and per_bin:
         best = min(per_bin, key=lambda name: float(posterior[name].std() / prior[name].std()))
         shown += [name for name in per_bin if name.endswith(best[best.index("[") :])]
-    times = [name for name in shown if name.rsplit("_")[-1] in ("q", "r")]
+    times = [name for name in shown if name.rsplit("_")[-1] in ("q", "r") and prior[name].min() > 0]
     groups = {
         group: xr.Dataset(
-            {f"log10 {n}" if n in times else n: np.log10(v[n]) if n in times else v[n] for n in shown}
+            {"log10 " * (n in times) + _plain(n): np.log10(v[n]) if n in times else v[n] for n in shown}
         )
         for group, v in (("prior", prior), ("posterior", posterior))
     }
@@ -99,6 +99,11 @@ def _scalars(dataset: xr.Dataset) -> xr.Dataset:
         },
         {dim: dataset[dim] for dim in ("chain", "draw")},
     )
+
+
+def _plain(name: str) -> str:
+    """A user's name for a variable, which Matplotlib must not read as mathematics."""
+    return name.replace("$", r"\$")
 
 
 def _plot(function: Callable[..., Any], tree: xr.DataTree, height: float, **options: Any) -> Figure:

@@ -10,12 +10,14 @@ from gaiastate.diagnostics import gap_agreement, predictive
 from gaiastate.diagnostics.attitude import attitude_figures, attitude_table
 from gaiastate.diagnostics.chains import chain_figures, convergence_table, watched_draws
 from gaiastate.diagnostics.compare import comparison_table, load_scores
+from gaiastate.diagnostics.effects import effects_table
 from gaiastate.diagnostics.overview import overview_figure
 from gaiastate.diagnostics.placement import placement_figure, placement_table
+from gaiastate.diagnostics.predictive_figures import calibration_figure, predictive_figure
 from gaiastate.fits.gap_table import gap_table
 from gaiastate.fits.run_flags import checked_flags, flag_batches
 from gaiastate.state.fitted import State
-from gaiastate.state.stored import BASELINE, find_fit, fit_command, fitted_state
+from gaiastate.state.stored import BASELINE, find_fit, fit_command, fitted_state, own_fits
 from gaiastate.storage.attitude import attitude_stages
 from gaiastate.storage.netcdf import read_netcdf
 from gaiastate.storage.run_folder import RunFolder
@@ -31,7 +33,7 @@ class Evidence:
     stages: dict[str, dict[str, Any]]
     simulated: bool = False
     figures: dict[str, Figure] = field(default_factory=dict)
-    # The summaries of the best posterior and of the baseline, best first, as "posterior" and "baseline".
+    # The summaries of the chosen posterior and of the baseline, in that order, as "posterior" and "baseline".
     fits: dict[str, dict[str, Any]] = field(default_factory=dict)
     state: State | None = None  # of the best fit, as are the next two
     gaps: pd.DataFrame | None = None
@@ -44,6 +46,10 @@ class Evidence:
     checks: dict[str, dict[str, predictive.Check]] = field(default_factory=dict)
     check_step: int = 1  # the checks use every such revolution
     comparisons: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)  # by stage and scheme
+    # By the title of a panel, and by model.
+    calibrations: dict[str, dict[str, predictive.Calibration]] = field(default_factory=dict)
+    effects: pd.DataFrame | None = None
+    other_own: list[str] = field(default_factory=list)  # the user's named fits that are not reported on
     attitude: dict[str, Any] | None = None
     attitude_table: pd.DataFrame | None = None
 
@@ -52,17 +58,22 @@ class Evidence:
         """The summary of the fit that the report is about."""
         return next(iter(self.fits.values()), None)
 
+    @property
+    def base_model(self) -> str | None:
+        """The built-in model that this fit is of, or that the user changed."""
+        return None if self.best is None else self.best.get("base_model", self.best["model"])
 
-def gather(folder: RunFolder) -> Evidence:
-    """Run every diagnostic that the run's stages allow."""
+
+def gather(folder: RunFolder, model: str | None = None) -> Evidence:
+    """Run every diagnostic that the run's stages allow, on the fit of `model` or the best built-in one."""
     found = Evidence(folder.stages())
     told = found.stages.get("detections", {}).get("result", {}).get("simulated", False)
     found.simulated = (
         told or (folder.path / "simulation" / "simulation.json").is_file()
     )  # a demo of version 1
-    curves: dict[str, dict[str, predictive.Calibration]] = {}
-    if any(name.startswith("fit-") for name in found.stages):
-        best = find_fit(folder.path)
+    curves, found.other_own = found.calibrations, [name for name in own_fits(folder.path) if name != model]
+    if model is not None or any(name.startswith("fit-") for name in found.stages):
+        best = find_fit(folder.path, model)
         if best["method"] == "posterior":
             found.fits["posterior"] = best
         if BASELINE in found.stages:
@@ -83,7 +94,7 @@ def gather(folder: RunFolder) -> Evidence:
                 {m: predictive.Calibration(*counts.sel(model=m).to_numpy()) for m in shown},
             )
     if curves:
-        found.figures["calibration"] = predictive.calibration_figure(curves)
+        found.figures["calibration"] = calibration_figure(curves)
     if names := attitude_stages(folder):
         found.attitude, found.attitude_table = found.stages[names[0]]["result"], attitude_table(folder)
         found.figures |= attitude_figures(folder, found.gaps)
@@ -123,7 +134,7 @@ def _add_checks(
             curves[fit["model"] if name == "posterior" else name] = predictive.calibration(
                 states[name], flags
             )
-    found.figures["predictive"] = predictive.predictive_figure(found.checks)
+    found.figures["predictive"] = predictive_figure(found.checks)
     return dict(reversed(curves.items()))
 
 
@@ -133,7 +144,9 @@ def _add_posterior(found: Evidence, folder: RunFolder) -> None:
     watched = watched_draws(tree)
     found.convergence = convergence_table(watched)
     found.figures |= chain_figures(tree, watched, found.convergence)
-    if "baseline" in found.fits:
+    if found.state is not None and found.state.effects is not None:
+        found.effects = effects_table(found.state.effects, tree["posterior"].to_dataset())
+    if "baseline" in found.fits and "base_model" not in best:  # a user's model may lack the baseline's values
         found.placed_in = host = found.stages[_PAPER]["result"] if _PAPER in found.stages else best
         posterior = read_netcdf(folder, host["file"], fit_command(host), "posterior")["posterior"]
         baseline = found.fits["baseline"]

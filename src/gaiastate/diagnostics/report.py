@@ -26,7 +26,7 @@ FORMAT_VERSION = 1
 _DPI = 130
 
 
-def report(run: str | Path) -> Path:
+def report(run: str | Path, model: str | None = None) -> Path:
     """Write a run's report from whichever stages it has, and return the path of the page.
 
     The page, report.html, needs no other file. If the run has a fit, its main figure is also saved as
@@ -34,10 +34,13 @@ def report(run: str | Path) -> Path:
 
     Args:
         run: A run folder.
+        model: Which of the run's fits to report on, such as one that you have named. The files are then
+            report-MODEL.html and gaps_and_efficiency-MODEL.png. By default, the best built-in fit.
     """
     folder = RunFolder(run)
     with folder.locked(), progress_bar("Writing the report"), matplotlib.style.context("default"):
-        found = gather(folder)
+        found = gather(folder, model)
+        page_file, picture = (folder.path / name for name in report_files(model))
         images = {name: _png(figure) for name, figure in found.figures.items()}
         page = (
             _environment()
@@ -51,14 +54,19 @@ def report(run: str | Path) -> Path:
             )
         )
         if "overview" in images:
-            with atomic_path(folder.path / PICTURE) as temporary:
+            with atomic_path(picture) as temporary:
                 temporary.write_bytes(images["overview"])
         else:
-            (folder.path / PICTURE).unlink(missing_ok=True)
-        with atomic_path(folder.path / REPORT) as temporary:
+            picture.unlink(missing_ok=True)
+        with atomic_path(page_file) as temporary:
             # A file's name need not be valid Unicode.
             temporary.write_text(page.lstrip(), encoding="utf-8", errors="replace")
-    return folder.path / REPORT
+    return page_file
+
+
+def report_files(model: str | None) -> list[str]:
+    """The names of the page and the picture about one model's fit, or about the run's best."""
+    return [name if model is None else name.replace(".", f"-{model}.") for name in (REPORT, PICTURE)]
 
 
 def _png(figure: Figure) -> bytes:

@@ -7,6 +7,8 @@ import numpy as np
 
 from gaiastate.diagnostics.evidence import Evidence
 from gaiastate.diagnostics.gap_agreement import FEWEST_TO_FIND
+from gaiastate.diagnostics.predictive import FEWEST, RUN_EDGES, Check
+from gaiastate.models.options import MODELS
 from gaiastate.spacecraft.magnitude_bins import BIN_EDGES
 from gaiastate.state.fitted import LEAST_FLAGS
 
@@ -14,7 +16,6 @@ _LEAST_MATCHED = 0.995
 _LEAST_LISTED = 0.85
 _MOST_CALIBRATION_ERROR = 0.005
 _GROUPS = {"time": "time", "magnitude": "magnitude", "site": "CCD row", "offset": "place across a row"}
-_LEAST_INSIDE = 0.7  # of the checks' points, in 90% bands; the points are correlated and the bands noisy
 
 
 class Finding(NamedTuple):
@@ -34,10 +35,14 @@ class Verdict(NamedTuple):
 
 def verdict(found: Evidence) -> Verdict:
     """Judge a run. The worst findings come first."""
-    parts = (_data, _fits, _matching, _magnitudes, _esa, _checks, _held_out, _attitude)
+    parts = (_data, _own, _fits, _held_fixed, _matching, _magnitudes, _esa, _checks, _held_out, _attitude)
     order = ("bad", "caution", "good", "note")
     findings = sorted((f for part in parts for f in part(found)), key=lambda f: order.index(f.level))
     best = found.best
+    if best is None and found.other_own:
+        return Verdict(
+            Finding("note", "No built-in model has been fitted."), "Choose a fit of your own.", findings
+        )
     if best is None:
         headline = Finding("note", "Gaps and efficiency have not been fitted yet.")
         return Verdict(headline, "Run gaiastate fit on this folder, then gaiastate report again.", findings)
@@ -82,10 +87,33 @@ def _data(found: Evidence) -> Iterator[Finding]:
         )
 
 
+def _own(found: Evidence) -> Iterator[Finding]:
+    if found.best and "changes" in found.best:
+        name, changes = found.best["model"], found.best["changes"]
+        how = "unchanged" if changes == "none" else f"with these changes: {changes}"
+        yield Finding("note", f"This is your own model, {name}. It is {found.base_model}, {how}.")
+    if found.other_own:
+        text = f"For a report on your own {_listed(found.other_own)}, run gaiastate report with --model"
+        yield Finding("note", f"{text} {found.other_own[0]}{', and so on' * (len(found.other_own) > 1)}.")
+
+
+def _held_fixed(found: Evidence) -> Iterator[Finding]:
+    if "posterior" not in found.fits:
+        return
+    text = "The posterior holds the pointing and the stars' positions fixed."
+    if MODELS[str(found.base_model)].profile:
+        text += (
+            " It is also conditional on the focal plane's profile and the shared dips, which are estimated "
+            "first, from the same transits. Their errors are added to the intervals of predictions, but not "
+            "to those of gaps or parameters."
+        )
+    yield Finding("note", text)
+
+
 def _fits(found: Evidence) -> Iterator[Finding]:
     for name, stage in found.stages.items():
         fit = stage["result"]
-        if not name.startswith("fit-"):
+        if not (name.startswith("fit-") or fit == found.best):
             continue
         what = f"The {fit['model']} posterior" if fit["method"] == "posterior" else "The baseline"
         if not fit["converged"]:
@@ -146,30 +174,42 @@ def _esa(found: Evidence) -> Iterator[Finding]:
     yield Finding("good" if agrees else "caution", text)
 
 
-def least_inside(total: int) -> float:
-    """How many of a predictive check's points must lie in their bands. A stray point or two is chance."""
-    return min(_LEAST_INSIDE * total, total - 2)
-
-
 def _checks(found: Evidence) -> Iterator[Finding]:
-    if not found.checks:
-        return
-    checks = next(iter(found.checks.values()))
-    counts = {name: check.inside() for name, check in checks.items()}
-    failed = [name for name, (inside, total) in counts.items() if inside < least_inside(total)]
-    if failed:
-        parts = ["the runs of misses"] * ("runs" in failed)
-        if rates := [name for name in failed if name != "runs"]:
-            sizes = (f"{_GROUPS[name]} ({100 * checks[name].typical_error():.2g})" for name in rates)
-            parts.append(f"the detection rate (mean miss in percentage points) by {', '.join(sizes)}")
-        yield Finding(
-            "caution", f"Even in sample, the fit misses by more than chance in {', and in '.join(parts)}."
+    checks = next(iter(found.checks.values()), {})
+    passed = [name for name, check in checks.items() if check.tested().any() and not check.fails()]
+    if "runs" in checks and checks["runs"].fails():
+        yield Finding("caution", f"Even in sample, the fit does not reproduce {_run_miss(checks['runs'])}.")
+    if failed := [name for name in _GROUPS if name in checks and checks[name].fails()]:
+        errors = {_GROUPS[name]: 100 * checks[name].errors() for name in failed}
+        sizes = (
+            f"by {name} (by {e.mean():.2g} on average, and {e.max():.2g} at most)"
+            for name, e in errors.items()
         )
-    elif found.state is not None and found.state.constrained.any():
-        text = (
-            "In sample, it reproduces the runs of misses and the detection rate by time, magnitude and place."
-        )
-        yield Finding("good", text)
+        text = "Even in sample, the fit misses the percentage of transits detected by more than chance"
+        yield Finding("caution", f"{text}: {'; '.join(sizes)}.")
+    if passed and found.state is not None and found.state.constrained.any():
+        parts = ["the runs of misses"] * ("runs" in passed)
+        if rates := [_GROUPS[name] for name in passed if name != "runs"]:
+            parts.append(f"the detection rate by {_listed(rates)}")
+        text = f"In sample, it agrees with {', and with '.join(parts)}."
+        yield Finding("good", f"{text} That is a weak test, since it was fitted to these transits.")
+
+
+def _run_miss(check: Check) -> str:
+    (inside, total), worst = check.inside(), check.worst()
+    first, last = RUN_EDGES[worst], RUN_EDGES[worst + 1] - 1
+    seen, expected = check.observed[worst], check.band()[1, worst]
+    excess = f" ({seen / expected - 1:+.0%})".replace("-", "−") if expected >= FEWEST else ""
+    return (
+        f"the runs of misses. Of the {total} classes of length that could fail, {total - inside} "
+        f"{'lies' if total - inside == 1 else 'lie'} outside the 90% band. The worst is length "
+        f"{first if first == last else f'{first} to {last}'}, with {_count(int(seen), 'run')} "
+        f"where the fit expects {expected:,.0f}{excess}"
+    )
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _held_out(found: Evidence) -> Iterator[Finding]:
@@ -191,9 +231,10 @@ def _held_out(found: Evidence) -> Iterator[Finding]:
     own, winner = table.loc[model], table["elpd"].idxmax()
     beaten = abs(own["elpd_diff"]) > 2 * own["dse"]
     calibrated = own["calibration_error"] < _MOST_CALIBRATION_ERROR
-    limit = (
-        "" if calibrated else f" (above {_MOST_CALIBRATION_ERROR:.1%}, which a small sample can be by chance)"
-    )
+    curve = found.calibrations.get(f"Held-out {scheme}", {}).get(model)
+    by_chance = curve is not None and curve.error <= curve.most_by_chance
+    excuse = ", as chance alone can make it with so few transits" * by_chance
+    limit = "" if calibrated else f" (above {_MOST_CALIBRATION_ERROR:.1%}{excuse})"
     text = f"On held-out {scheme} its calibration error is {own['calibration_error']:.2%}{limit}, and "
     if beaten:
         text += f"{winner} predicts better."
