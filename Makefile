@@ -21,7 +21,8 @@ docs: $(READY)
 	$(BIN)/python scripts/build_reference.py
 
 validate bench: $(READY)
-	@failed=; for script in benchmarks/$@_*.py; do \
+	@scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; export GAIASTATE_WORK="$${GAIASTATE_WORK:-$$scratch}"; \
+	failed=; for script in benchmarks/$@_*.py; do \
 		echo "== $$script"; PYTHONPATH=. $(BIN)/python $$script || failed="$$failed $$script"; \
 	done; [ -z "$$failed" ] || { echo "Missed a target:$$failed"; exit 1; }
 

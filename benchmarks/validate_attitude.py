@@ -3,10 +3,7 @@
 Give `simulated` or `real` as an argument to run one half.
 """
 
-import os
 import sys
-import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +13,7 @@ from scipy import stats
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.attitude_reference import draw_free_days, normalised_errors
-from gaiastate.data_prep.prepare import prepare
+from benchmarks.real_runs import rr_lyrae_run, work_folder
 from gaiastate.diagnostics.attitude import PAPER_OFFSETS, attitude_table
 from gaiastate.fits.attitude.data import read_observations, screen
 from gaiastate.fits.attitude.fit import coordinates_at, fit_attitude, fit_days, smooth
@@ -24,7 +21,6 @@ from gaiastate.fits.attitude.posterior import fit_posterior
 from gaiastate.models.attitude.paper import PaperModel
 from gaiastate.storage.run_folder import RunFolder
 
-DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SURVEYS, DAYS = 30, 30
 misses = []
 
@@ -72,12 +68,9 @@ def simulated():
 
 
 def real(run):
-    files = DATA / "dr3_rrlyrae"
-    prepare(sorted(files.glob("epochs_*.parquet")), run, sources=files / "sources.csv", release="dr3")
     for model, method in (("guided", "posterior"), ("paper", "posterior"), ("paper", "ml")):
-        begun = time.perf_counter()
         result = fit_attitude(run, model=model, method=method)
-        print(f"\n{model}, {method}: {time.perf_counter() - begun:.0f} s")
+        print(f"\n{model}, {method}: {RunFolder(run).stages()[result['stage']]['seconds']:.0f} s")
         print(attitude_table(run, model, method).to_string(index=False))
         print({key: round(value, 3) for key, value in result.items() if isinstance(value, int | float)})
         check(result["converged"], f"converged {result['problems'] or ''}")
@@ -117,9 +110,7 @@ if __name__ == "__main__":
     halves = sys.argv[1:] or ["simulated", "real"]
     if "simulated" in halves:
         simulated()
-    if "real" in halves and DATA.is_dir():
-        with tempfile.TemporaryDirectory() as folder:
-            real(Path(folder) / "run")
-    elif "real" in halves:
-        print("no real Gaia data: set GAIASTATE_DATA")
+    if "real" in halves:
+        with work_folder() as folder:
+            real(rr_lyrae_run(folder))
     sys.exit(bool(misses))

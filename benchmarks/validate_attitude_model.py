@@ -1,21 +1,17 @@
 """Does plain `pm.sample()` on `build_attitude_model` give the posterior of `fit_attitude`, on real data?
 
-python benchmarks/validate_attitude_model.py [RUN]      # a run folder whose finished stages are reused
+The run is that of real_runs.py.
 """
 
-import os
 import sys
-import tempfile
-from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pymc as pm
 
-from gaiastate.data_prep.prepare import prepare
+from benchmarks.real_runs import rr_lyrae_run, work_folder
 from gaiastate.fits.attitude.fit import build_attitude_model, fit_attitude, load_attitude
 
-DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 NAMES, DRAWS = ["location", "scale", "tails"], ("chain", "draw")
 
 
@@ -40,10 +36,7 @@ def agrees(run, model):
 
 
 if __name__ == "__main__":
-    if not DATA.is_dir():
-        sys.exit("no real Gaia data: set GAIASTATE_DATA")
-    with tempfile.TemporaryDirectory() as folder:
-        run, stars = Path(sys.argv[1] if sys.argv[1:] else f"{folder}/run"), DATA / "dr3_rrlyrae"
-        prepare(sorted(stars.glob("epochs_*.parquet")), run, sources=stars / "sources.csv", release="dr3")
+    with work_folder() as folder:
+        run = rr_lyrae_run(folder)
         results = [agrees(run, model) for model in ("guided", "paper")]
     sys.exit(not all(results))

@@ -1,24 +1,18 @@
 """Predicted against true numbers of detections, for real RR Lyrae stars that the fit never saw.
 
-    python benchmarks/validate_counts.py [FOLDER]      # a folder keeps the fit for another time
-
 A fifth of the stars are left out of the light curves, and a short fit is made to the rest. Each held-out star
 is then predicted as a user would do it: from its position and mean magnitude alone.
 """
 
-import os
 import sys
-import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
 import gaiastate
-
-DATA = Path(os.environ.get("GAIASTATE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+from benchmarks.real_runs import DATA, work_folder
 
 
 def observed_stars(run):
@@ -76,5 +70,5 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        sys.exit(main(Path(sys.argv[1] if len(sys.argv) > 1 else scratch)))
+    with work_folder() as folder:
+        sys.exit(main(folder / "counts"))

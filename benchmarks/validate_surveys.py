@@ -1,20 +1,19 @@
 """The default `run` on twenty simulated surveys that its model did not generate, with ESA's real gaps.
 
 Each must converge, and estimate the efficiency better than the baseline. Pooled over all, its 90% intervals
-must hold the truth, and each class of doubtful gap probability must agree with its frequency. Give a folder
-to keep the runs in and reuse them.
+must hold the truth, and each class of doubtful gap probability must agree with its frequency. The runs are
+kept in $GAIASTATE_WORK, if that is set.
 """
 
 import sys
-import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
 import gaiastate
 from benchmarks.checks import KnownMiss, check
+from benchmarks.real_runs import work_folder
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.models.gaps.runs import stretches_of
 from gaiastate.state.stored import open_state
@@ -97,7 +96,11 @@ def main(folder):
         f"the slowest fit, seed {np.argmax(seconds)}, took {max(seconds):.0f} s"
     )
     overall, in_dips = np.mean(covered, axis=0)
-    print(f"90% intervals hold {overall:.1%} of efficiencies, and {in_dips:.1%} of those in dips")
+    known = KnownMiss("efficiencies in dips inside their 90% intervals", 0.70, 0.06)
+    coverages = [
+        check("share of efficiencies in their 90% intervals", overall, 0.85, 0.95),
+        check("the same in dips", in_dips, 0.85, 0.95, known=known),
+    ]
     level, agree = np.digitize(np.concatenate(p), EDGES), []
     counts = (
         np.bincount(level, w, len(EDGES) + 1)[1:-1] for w in (None, np.concatenate(p), np.concatenate(in_gap))
@@ -110,9 +113,9 @@ def main(folder):
         label = f"{n:5} runs at P(gap) = {expected / n:.3f}, {seen / n:.3f} in a gap; seen over expected"
         agree.append(check(label, seen / expected, low, high, known=known.get(index)))
     # The lowest class must be large enough to tell 4% from 15%.
-    return all(passed) and 0.85 <= overall <= 0.95 and all(agree) and np.sum(level == 1) >= 150
+    return all([*passed, *coverages, *agree]) and np.sum(level == 1) >= 150
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        sys.exit(not main(Path(sys.argv[1] if sys.argv[1:] else scratch)))
+    with work_folder() as folder:
+        sys.exit(not main(folder / "surveys"))
