@@ -11,7 +11,7 @@ import xarray as xr
 
 import gaiastate
 from benchmarks.checks import KnownMiss, check
-from benchmarks.validate_real import DATA
+from benchmarks.real_runs import DATA
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.models import options
 from gaiastate.state.stored import open_state

@@ -213,6 +213,8 @@ def test_a_users_fit_has_its_own_page_which_says_what_was_changed(run, page, tmp
     assert "run gaiastate report with --model mine" in page_of(own).text
     with pytest.raises(gaiastate.InputError, match=r"unknown model '../other'; choose from .*mine"):
         gaiastate.report(own, model="../other")
+    RunFolder(own).stage("own-mine", lambda scratch: {}, {"seed": 1}, overwrite=True)
+    assert not [*own.glob("report*"), *own.glob("*.png")]
 
 
 def test_one_star_with_no_gap_and_no_list(survey, tmp_path):

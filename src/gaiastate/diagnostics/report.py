@@ -20,7 +20,7 @@ from gaiastate.fits.convergence import LEAST_ESS, MOST_RHAT
 from gaiastate.progress import progress_bar
 from gaiastate.spacecraft.clocks import t_to_utc
 from gaiastate.storage.atomic import atomic_path
-from gaiastate.storage.run_folder import PICTURE, REPORT, RunFolder
+from gaiastate.storage.run_folder import RunFolder, report_files
 
 FORMAT_VERSION = 1
 _DPI = 130
@@ -62,11 +62,6 @@ def report(run: str | Path, model: str | None = None) -> Path:
             # A file's name need not be valid Unicode.
             temporary.write_text(page.lstrip(), encoding="utf-8", errors="replace")
     return page_file
-
-
-def report_files(model: str | None) -> list[str]:
-    """The names of the page and the picture about one model's fit, or about the run's best."""
-    return [name if model is None else name.replace(".", f"-{model}.") for name in (REPORT, PICTURE)]
 
 
 def _png(figure: Figure) -> bytes:

@@ -204,9 +204,10 @@ class RunFolder:
             shutil.rmtree(scratch, ignore_errors=True)
 
     def _remove(self, stages: dict[str, Any], stale: set[str]) -> dict[str, Any]:
-        """Delete the report, which describes the `stale` stages; then unlist and delete them."""
-        for file in (REPORT, PICTURE):
-            (self.path / file).unlink(missing_ok=True)
+        """Delete the reports, which describe the `stale` stages; then unlist and delete them."""
+        for model in {None, *(stage["result"].get("model") for stage in stages.values())}:
+            for file in report_files(model):
+                (self.path / Path(file).name).unlink(missing_ok=True)
         kept = {key: stage for key, stage in stages.items() if key not in stale}
         files = [Path(file).name for key in stale for file in stages[key]["files"]]
         for name in files:
@@ -222,6 +223,11 @@ class RunFolder:
             parted = any("parts" in stage for stage in stages.values())
             summary = {"format_version": FORMAT_VERSION if parted else 1, "stages": stages}
             temporary.write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
+
+
+def report_files(model: str | None) -> list[str]:
+    """The names of the page and the picture about one model's fit, or about the run's best."""
+    return [name if model is None else name.replace(".", f"-{model}.") for name in (REPORT, PICTURE)]
 
 
 def _parts_in(table: Path) -> list[Path]:
