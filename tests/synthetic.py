@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from gaiastate.models.covariates import Covariates
 from gaiastate.models.flags import Flags
 from gaiastate.spacecraft.magnitude_bins import BIN_EDGES
 from gaiastate.storage.run_folder import RunFolder
@@ -87,6 +88,23 @@ def draw_full(rng, flags, true, survival=1.0):
             )
     chance = survival * ndtr(x[revolution, flags.mag_bin]) * ~np.any(list(off.values()), axis=0)
     return flags._replace(detected=rng.random(len(t)) < chance), x, off
+
+
+def covariate_factor(z, effect):
+    """f for the values z, (flag, covariate), as docs/models.md defines it."""
+    factor = np.ones(len(z))
+    for values, slope in zip(z.T, effect, strict=True):
+        anchor = values[values > values.mean() if slope > 0 else values < values.mean()].mean()
+        factor *= np.minimum(1, np.exp(slope * (values - anchor)))
+    return factor
+
+
+def draw_covariates(rng, flags):
+    """A skewed number for each star, and the field of view: as a model takes them, and by flag."""
+    stars, star = np.unique(flags.star, return_inverse=True)
+    colour = rng.gamma(4, 0.25, len(stars))
+    covariates = Covariates.of(flags, ["colour", "fov"], stars, {"colour": colour})
+    return covariates, np.column_stack([colour[star], flags.site // 7])
 
 
 def write_run(flags, path):

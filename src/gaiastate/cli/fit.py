@@ -1,6 +1,7 @@
 """gaiastate fit."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -30,6 +31,19 @@ def fit(
     count_rejected: CountRejected = True,
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
+    covariates: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE|COLUMN",
+            help="A table of source_id and covariates, or a column of the flags; repeat it.",
+        ),
+    ] = None,
+    name: Annotated[
+        str | None,
+        typer.Option(
+            help="Store the fit under this name, for --model; with covariates, by default 'covariates'."
+        ),
+    ] = None,
 ) -> None:
     """Fit gaps and detection efficiencies to a prepared run."""
     from gaiastate.fits.fit import fit
@@ -43,8 +57,28 @@ def fit(
             draws=draws,
             count_rejected=count_rejected,
             overwrite=overwrite,
+            name=name,
+            covariates=covariates or None,
         )
     print(describe(result))
+    if "base_model" in result:
+        _describe_own(run, result)
+
+
+def _describe_own(run: Path, result: Mapping[str, Any]) -> None:
+    import numpy as np
+
+    from gaiastate.state.stored import fit_command
+    from gaiastate.storage.netcdf import read_netcdf
+    from gaiastate.storage.run_folder import RunFolder
+
+    posterior = read_netcdf(RunFolder(run), result["file"], fit_command(result), "posterior")["posterior"]
+    for name in posterior["covariate"].to_numpy() if "effect" in posterior else ():
+        low, median, high = np.quantile(posterior["effect"].sel(covariate=name), [0.05, 0.5, 0.95])
+        print(
+            f"  effect of {name} on log P(detection): {median:+.3g} a unit (90%: {low:+.3g} to {high:+.3g})"
+        )
+    print(f"  To use it, give --model {result['model']} to predict, export, report or compare.")
 
 
 def describe(result: Mapping[str, Any]) -> str:

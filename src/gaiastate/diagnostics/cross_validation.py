@@ -57,7 +57,7 @@ def _predict(task: _Task) -> NDArray[np.float64]:
     if task.problem is None:
         state = baseline_state(task.fitted, fit_point_estimate(task.fitted))
     else:
-        thinning = 2 if task.problem.survey.options.exact else 1  # cheaper sweeps, which mix more slowly
+        thinning = 2 if task.problem.exact else 1  # cheaper sweeps, which mix more slowly
         sampler = Sampler(task.problem, task.seed, chains=1, tune=30 * thinning)
         sampler.advance(_DRAWS * thinning, thinning)
         state = posterior_state(sampler)
@@ -90,7 +90,7 @@ def cross_validate(
             survey = arrange(fitted, model)
         else:
             whole = survey_of(model)
-            survey = arrange(fitted, whole.options)
+            survey = arrange(fitted, whole.options, covariates=whole.covariates)
             if survey.families != whole.families:
                 raise InputError(f"cannot score {name}: one fold holds all the cleaned stars, or all others")
         if (key := (name, tuple(survey.families))) not in compiled:

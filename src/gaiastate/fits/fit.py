@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,6 +28,7 @@ def build_model(
     priors: Mapping[str, Any] | None = None,
     count_rejected: bool = True,
     explicit: bool = False,
+    covariates: Any = None,
 ) -> "JointModel":
     """The PyMC model of a prepared run, with its flags observed as `detected`, in order of time.
 
@@ -42,18 +42,23 @@ def build_model(
         count_rejected: Whether epochs that Gaia's pipeline rejected count as detections.
         explicit: Make the curves `x` and the outages variables too. The model then has an exact log-density,
             for any sampler, but a trace of it is large unless `var_names` leaves them out.
+        covariates: A table with `source_id` and a column for each covariate, or its path; or the name of a
+            column of flags.parquet; or a list of those. Their coefficients are the variable `effect`.
     """
+    from gaiastate.fits.covariates import gather_covariates
     from gaiastate.fits.run_flags import read_flags
     from gaiastate.fits.sampler.arrangement import arrange
     from gaiastate.fits.sampler.steps import offer_to_pymc
     from gaiastate.models.joint import joint_model
 
     options = model_options(model)
+    if covariates is not None and not options.pooled:
+        raise InputError(f"the {model} model has no level for covariates to lower; use hierarchical or full")
     offer_to_pymc()
     with progress_bar("Arranging the flags"):
         flags = read_flags(RunFolder(run), count_rejected, options.mean_bins)
-        survey = arrange(flags, options, thin=not explicit)
-        survey = replace(survey, flags=survey.flags._replace(star=flags.star))  # a trace names the stars
+        given = None if covariates is None else gather_covariates(RunFolder(run), flags, covariates)
+        survey = arrange(flags, options, thin=not explicit, covariates=given)
         return joint_model(survey, priors, explicit)
 
 
@@ -67,6 +72,7 @@ def fit(
     count_rejected: bool = True,
     overwrite: bool = False,
     name: str | None = None,
+    covariates: Any = None,
 ) -> dict[str, Any]:
     """Fit a prepared run, write the fit and its gap list there, and return a summary.
 
@@ -80,7 +86,9 @@ def fit(
         count_rejected: Whether epochs that Gaia's pipeline rejected count as detections.
         overwrite: Replace a finished fit of this model that had other options.
         name: Store the fit under this name, which predictions, exports, `report` and `compare` then take as
-            a model's. Such a fit is never the run's default. Your own model needs one.
+            a model's. Such a fit is never the run's default. Your own model needs one, and with
+            `covariates` it is "covariates" by default. See docs/own-models.md.
+        covariates: As for `build_model`.
 
     Returns:
         The names of the `file` and `gap_file`, the numbers of `gaps` and `gap_days`, and whether it
@@ -89,6 +97,8 @@ def fit(
     if method not in ("posterior", "ml"):
         raise InputError(f"unknown method {method!r}; choose posterior or ml")
     built = not isinstance(model, str | None)
+    if name is None and covariates is not None and not built:
+        name = "covariates"
     if method == "ml" and (name is not None or model not in (None, "paper")):
         other = f"not {model!r}" if name is None and not built else "with no name or covariates"
         raise InputError(f"maximum likelihood is the paper's recipe and fits only its model, {other}")
@@ -125,7 +135,7 @@ def fit(
             stage, record = f"fit-{base}-{method}", dict[str, str]()
         else:
             stage = own_stage(run, name)
-            base, options["count_rejected"], record = _own_model(folder, base, count_rejected)
+            base, options["count_rejected"], record = _own_model(folder, base, covariates, count_rejected)
         identity = {"model": record["fingerprint"]} if record else {}
         result = folder.stage(stage, build, options | identity, after=["flags"], overwrite=overwrite)
     if not result["converged"]:
@@ -135,13 +145,15 @@ def fit(
 
 
 def _own_model(
-    folder: RunFolder, model: Any, count_rejected: bool
+    folder: RunFolder, model: Any, covariates: Any, count_rejected: bool
 ) -> tuple["pm.Model", bool, dict[str, str]]:
     """The model of a named fit, whether it counts rejected epochs, and the attributes that describe it."""
     from gaiastate.fits.own_models import counts_rejected, record_of
 
     if isinstance(model, str):
-        model = build_model(folder.path, model, count_rejected=count_rejected)
+        model = build_model(folder.path, model, count_rejected=count_rejected, covariates=covariates)
+    elif covariates is not None:
+        raise InputError("a built model cannot take more covariates; give them to build_model")
     else:
         counted = counts_rejected(folder, model, expected=count_rejected)
         if counted and not count_rejected:

@@ -14,6 +14,7 @@ from gaiastate.models.changes import changes_of, fingerprint, rebuild, recipe_of
 from gaiastate.models.flags import Flags
 from gaiastate.models.integrated import Detections
 from gaiastate.models.options import MODELS, model_options
+from gaiastate.state.stored import fitted_state
 from gaiastate.storage.run_folder import RunFolder
 
 _COMPARED = ("t", "mag_bin", "detected", "site", "offset", "offset_error")
@@ -62,5 +63,8 @@ def stored_model(folder: RunFolder, summary: Mapping[str, Any]) -> pm.Model:
             f"{folder.path}: cannot make the model {name!r} again, as a run folder holds no code for its "
             f"{lacking[0]}. Build it in Python, and pass models={{'full': 'full', {name!r}: the_model}}"
         )
+    effects = fitted_state(folder, summary).effects
     flags = read_flags(folder, bool(summary["count_rejected"]), options.mean_bins)
-    return rebuild(arrange(flags, options), summary["recipe"])
+    return rebuild(
+        arrange(flags, options, covariates=effects.covariates if effects else None), summary["recipe"]
+    )

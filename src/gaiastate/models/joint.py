@@ -35,7 +35,7 @@ def joint_model(
         time_scales = [_time_scales(family, options, free) for family in survey.families]
         level = _by_bin("level", options, free) if options.means else pt.zeros(N_BINS)
         log_sd, log_timescale = _by_bin("log_sd", options, free), _by_bin("log_timescale", options, free)
-        if options.means and not options.bursts:
+        if options.means and not options.long_cells:
             log_sd = -pt.softplus(-4 * log_sd) / 4  # (6)
         sd = pm.Deterministic("sd", pt.exp(log_sd), dims="mag_bin")
         timescale = pm.Deterministic("timescale", pt.exp(log_timescale), dims="mag_bin")

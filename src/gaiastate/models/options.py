@@ -31,11 +31,6 @@ class ModelOptions:
         """The number of cells over which x is constant."""
         return SLOW_CELLS if self.long_cells else 1
 
-    @property
-    def exact(self) -> bool:
-        """See `Problem.exact`."""
-        return self.long_cells
-
 
 OPTION_NAMES = tuple(field.name for field in fields(ModelOptions))
 MODELS = {

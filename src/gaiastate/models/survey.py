@@ -43,11 +43,8 @@ class Survey:
         return held_factors(flags, self.profile, self.dips)
 
     def distances(self) -> NDArray[np.float64]:
-        """Those of `Covariates.distances` for every flag; no rows if there are no covariates."""
-        given = self.covariates
-        return (
-            np.zeros((0, len(self.flags.t))) if given is None else given.distances(given.values(self.flags))
-        )
+        """See `distances_of`."""
+        return distances_of(self.flags, self.covariates)
 
     def cell(self, t: NDArray[np.float64]) -> NDArray[np.int32]:
         """The cell of x that holds each time."""
@@ -68,3 +65,10 @@ def cell_of(t: NDArray[np.float64], start: float, stride: int) -> NDArray[np.int
 def held_factors(flags: Flags, profile: Profile, dips: Dips | None) -> NDArray[np.float64]:
     """The profile's factor of each flag, times that of any dip."""
     return profile.survival(flags) * (1 if dips is None else dips.factor(flags))
+
+
+def distances_of(flags: Flags, covariates: Covariates | None) -> NDArray[np.float64]:
+    """Those of `Covariates.distances`, with no rows if there are no covariates."""
+    return (
+        np.zeros((0, len(flags.t))) if covariates is None else covariates.distances(covariates.values(flags))
+    )

@@ -26,12 +26,13 @@ from gaiastate.models.gaps.scopes import SHORT_GAPS
 from gaiastate.models.joint import joint_model
 from gaiastate.models.options import MODELS
 from tests.exact_posterior import ROOT
-from tests.synthetic import START, draw_full, plain_flags
+from tests.synthetic import START, covariate_factor, draw_covariates, draw_full, plain_flags
 
 # The steps are exact given the held factors, so those are the true ones here, and not calibrated.
 FULL, REPLICATES, BINS = replace(MODELS["full"], dips=False), 400, [0, 1, 2]
 TIME_SCALES = {"q": 3.0, "r": 0.2, "short_q": 1.0, "brief_q": 0.2, "row_q": 2.0, "row_r": 0.1, "burst_q": 0.6}
 MEANS, SPREADS = {"level": 1.8, "log_sd": 0.2, "log_timescale": 0.0}, (0.4, 0.3, 0.6)
+EFFECT_SD = 0.1  # so that the posterior often spans the kink at 0
 PROFILE = flat_profile()._replace(site=np.where(np.arange(14) < 3, 0.7, 1.0)[:, None] * np.ones(19))
 
 
@@ -43,16 +44,19 @@ def from_the_prior(rng):
             spread * np.exp(0.35 * rng.normal()),
         )
         true[name] = true[f"{name}_mean"] + true[f"{name}_spread"] * ROOT @ rng.normal(size=19)
-    return true
+    return true | {"effect": rng.normal(0, EFFECT_SD, 2)}
 
 
 def simulate(rng):
     true, t = from_the_prior(rng), np.sort(rng.uniform(START, START + 8, 700))
     flags = plain_flags(t, rng.choice(BINS, len(t)), True, rng)
     natural = true | {"sd": np.exp(true["log_sd"]), "timescale": np.exp(true["log_timescale"])}
-    flags, x, off = draw_full(rng, flags, natural, PROFILE.site[flags.site, 0])
-    survey = arrange(flags, FULL, PROFILE)
+    covariates, z = draw_covariates(rng, flags)
+    survival = PROFILE.site[flags.site, 0] * covariate_factor(z, true["effect"])
+    flags, x, off = draw_full(rng, flags, natural, survival)
+    survey = arrange(flags, FULL, PROFILE, covariates=covariates)
     latent = Latent(survey)
+    latent.set_effect(survey, true["effect"])
     for layer, part in survey.by_layer.items():
         latent._flip(survey, layer, np.flatnonzero(off[layer.name][~flags.detected][part.misses]))
     latent.set_curves(np.pad(x, ((0, 0), (0, 1))).astype(np.float32))
@@ -85,6 +89,10 @@ def functions(survey, latent, point):
     fresh = (z[1:] - keep * z[:-1]) / np.sqrt(1 - keep**2)
     found |= {"z": z.mean(), "z²": np.mean(z**2), "z³": np.mean(z**3), "innovations²": np.mean(fresh**2)}
     hits, missed = survey.hits[:, BINS], latent.x.ravel()[survey.slot[latent.silenced == 0]]
+    flags = survey.flags
+    for k, z in enumerate((flags.covariates["colour"], flags.site // 7)):
+        effect, trend = point["effect"][k], np.mean((z - z.mean()) * flags.detected)
+        found |= {f"effect {k}": effect, f"|effect {k}|": abs(effect), f"effect {k} × trend": effect * trend}
     return found | {"hits": np.sum(hits * log_ndtr(x)), "misses": log_ndtr(-missed).sum()}
 
 
@@ -93,6 +101,7 @@ def setting():
     """Compiled priors; a tuned chain that leaves two bins out of the joint move; and the draws."""
     priors = {name: pm.LogNormal.dist(np.log(median), 0.6) for name, median in TIME_SCALES.items()}
     priors |= {f"{name}_mean": pm.Normal.dist(mean, 0.3) for name, mean in MEANS.items()}
+    priors["effect"] = pm.Normal.dist(0, EFFECT_SD, shape=2)
     rng = np.random.default_rng(0)
     with (
         pytest.MonkeyPatch.context() as patch
@@ -144,8 +153,9 @@ def shifts(setting, which):
     ("which", "moving"),
     [
         pytest.param(0, [*(f"{name}_log__" for name in TIME_SCALES), "brief_gaps", "bursts"], id="GapStep"),
+        pytest.param(1, ["effect 0", "effect 1"], id="CovariateStep"),
         pytest.param(
-            1, [*MEANS, "level_mean", "log_sd_spread_log__", "z", "innovations²"], id="EfficiencyStep"
+            2, [*MEANS, "level_mean", "log_sd_spread_log__", "z", "innovations²"], id="EfficiencyStep"
         ),
     ],
 )
@@ -157,14 +167,21 @@ def test_a_step_leaves_the_joint_law_unchanged(setting, which, moving):
 
 def test_trajectories_on_the_filters_merged_cells_leave_the_joint_law_unchanged(setting, monkeypatch):
     monkeypatch.setattr(setting[0].methods[0].common.chain.proposal, "merged", 2)
-    found = shifts(setting, 1)
+    found = shifts(setting, 2)
     assert not {name: score for name, (score, _) in found.items() if abs(score) > 3.7}
     assert found["level_mean"][1] > 0.1
 
 
 def test_the_check_sees_the_filters_error_when_it_is_left_uncorrected(setting, monkeypatch):
     monkeypatch.setattr(Problem, "exact", False)
-    assert max(abs(score) for score, _ in shifts(setting, 1).values()) > 3.7
+    assert max(abs(score) for score, _ in shifts(setting, 2).values()) > 3.7
+
+
+def test_the_check_sees_misses_in_gaps_charged_to_the_covariates(setting):
+    draws = copy.deepcopy(setting[1][:150])
+    for _, latent, _ in draws:
+        latent.silenced[:] = 0
+    assert abs(shifts((setting[0], draws), 1)["|effect 1|"][0]) > 3.7
 
 
 def test_three_misses_swap_between_a_gap_and_their_rows_outage_at_the_right_odds():

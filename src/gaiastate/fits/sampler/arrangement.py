@@ -13,6 +13,7 @@ from gaiastate.fits.sampler.gaps.layers import ArrangedLayer, LayerMisses, arran
 from gaiastate.fits.sampler.gaps.long_runs import certainly_off, thinned_misses
 from gaiastate.fits.sampler.gaps.swaps import shared_stretches
 from gaiastate.fits.sampler.lanes import WIDTH
+from gaiastate.models.covariates import Covariates
 from gaiastate.models.flags import Flags
 from gaiastate.models.focal_plane.profile import Profile
 from gaiastate.models.gaps.scopes import (
@@ -26,7 +27,7 @@ from gaiastate.models.gaps.scopes import (
 )
 from gaiastate.models.options import ModelOptions
 from gaiastate.models.priors import time_scale_priors
-from gaiastate.models.survey import Survey, cell_of, held_factors
+from gaiastate.models.survey import Survey, cell_of, distances_of, held_factors
 from gaiastate.parallel import map_threads
 from gaiastate.spacecraft.magnitude_bins import N_BINS
 
@@ -46,6 +47,8 @@ class Arrangement(Survey):
     slot: NDArray[np.int32]  # (miss,) its index in the flattened (cell, WIDTH)
     survival: Singles  # (miss,) c · d, its chance of a detection at an efficiency of 1; see `held_factors`
     by_layer: dict[Layer, ArrangedLayer]
+    miss_distances: Singles  # (2 × covariate, miss); see `Covariates.distances`
+    hit_distances: NDArray[np.float64]  # (2 × covariate,) summed over the detections
 
     @cached_property
     def typical_chance(self) -> Singles:
@@ -67,7 +70,11 @@ class Arrangement(Survey):
 
 
 def arrange(
-    flags: Flags, options: ModelOptions, profile: Profile | None = None, thin: bool = True
+    flags: Flags,
+    options: ModelOptions,
+    profile: Profile | None = None,
+    thin: bool = True,
+    covariates: Covariates | None = None,
 ) -> Arrangement:
     """Arrange one or more flags in order of time.
 
@@ -76,7 +83,7 @@ def arrange(
         thin: Leave out most misses deep inside gaps, if the chains are in continuous time.
     """
     flags = distinguish_samples(flags, options)
-    flags = flags._replace(star=np.broadcast_to(np.int64(0), len(flags.t)))  # large, and no model reads it
+    flags = flags if covariates is None else covariates.look_up(flags)
     profile = fit_profile(flags, options) if profile is None else profile
     dips = fit_dips(flags, options, profile) if options.dips else None
     is_missed = thinned_misses(flags) if thin and options.continuous else ~flags.detected
@@ -99,6 +106,7 @@ def arrange(
 
     layers = active_layers(options, flags)
     alike = (list(group) for _, group in groupby(layers, lambda layer: layer.first))
+    distances = distances_of(flags, covariates)
     return Arrangement(
         options=options,
         flags=flags,
@@ -112,6 +120,9 @@ def arrange(
         missed=missed.astype(np.int32),
         slot=slot,
         survival=survival,
+        covariates=covariates,
+        miss_distances=distances[:, missed].astype(np.float32, order="C"),
+        hit_distances=distances.sum(axis=1, where=flags.detected),
         by_layer={part.layer: part for group in map_threads(arrange_alike, alike) for part in group},
     )
 

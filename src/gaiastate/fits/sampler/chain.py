@@ -92,6 +92,7 @@ class Chain:
     sweeps: int = 0
     spreads: dict[str, Floats] = field(default_factory=dict)  # by family, the covariance of its candidates
     angles: Floats = field(default_factory=lambda: np.ones(N_BINS))  # of each bin's Crank-Nicolson step
+    widths: Floats | None = None  # of each effect's first interval in slice sampling
     proposal: Proposal | None = None
     design: list[DesignPoint] = field(default_factory=list)  # the proposals of the warm-up so far
     # For each of those and each bin: the move, and the filter's and the surrogate's error over it.

@@ -51,6 +51,7 @@ class Densities:
         names: Of the hyperparameters, in the order of the vector.
         hidden: The value variables of the curves and chains by name, if the model is explicit.
         families: For each family, where its time scales are in the vector.
+        effects: Where the covariates' coefficients are.
         rest: Where all else is.
     """
 
@@ -74,7 +75,11 @@ class Densities:
         if set(self.hidden.values()) & set(ancestors(terms)):
             raise InputError("the blocked sampler takes no potential on x or the chains; pass step=pm.NUTS()")
 
-        feeding = [self._used_by(scales[i : i + 2]) for i in range(0, len(scales), 2)]
+        effect = model.replace_rvs_by_values([model["effect"]]) if survey.covariates else []
+        feeding = [
+            *(self._used_by(scales[i : i + 2]) for i in range(0, len(scales), 2)),
+            self._used_by(effect),
+        ]
         shared = [
             v for v in self.values if sum(v in part for part in (*feeding, self._used_by([processes]))) > 1
         ]
@@ -82,9 +87,10 @@ class Densities:
             raise InputError(
                 f"{shared[0].name} sets the parameters of two blocks of the sampler; {_OWN_MODEL}"
             )
-        self.families = {f: self._places(part) for f, part in zip(survey.families, feeding, strict=True)}
+        *places, self.effects = map(self._places, feeding)
+        self.families = dict(zip(survey.families, places, strict=True))
         self.rest = self._places([v for v in self.values if not any(v in part for part in feeding)])
-        self._compile(terms, processes, scales, [value for part in feeding for value in part])
+        self._compile(terms, processes, scales, effect, feeding)
 
     def _used_by(self, outputs: list[Any]) -> list[Any]:
         found = set(ancestors(outputs))
@@ -102,11 +108,13 @@ class Densities:
             pieces[value] = value.type.filter_variable(piece.astype(value.dtype))
         return vector, graph_replace(outputs, pieces, strict=False)
 
-    def _compile(self, terms: list[Any], processes: Any, scales: list[Any], of_scales: list[Any]) -> None:
-        rest = set(self.values) - set(of_scales)
-        totals = [
+    def _compile(
+        self, terms: list[Any], processes: Any, scales: list[Any], effect: list[Any], feeding: list[list[Any]]
+    ) -> None:
+        of_scales, of_effect = set().union(*feeding[:-1]), set(feeding[-1])
+        *totals, third = [
             pt.add(pt.zeros((), "float64"), *(term.sum() for term in terms if group & set(ancestors([term]))))
-            for group in (set(of_scales), rest)
+            for group in (of_scales, set(self.values) - of_scales - of_effect, of_effect)
         ]
         vector, (first, second, processes, scales) = self.on_vector([*totals, processes, pt.stack(scales)])
         weights, second = pt.dmatrix(), rewrite_pregrad(second)
@@ -123,6 +131,8 @@ class Densities:
         batched = vectorize_graph([rewrite_pregrad(first), scales], {vector: vectors})
         self._scales = pm.compile([vectors], batched, **options)
         self._rest = pm.compile([vector, weights], [second, gradient, processes], **options)
+        vector, outputs = self.on_vector([third, *effect])
+        self._effect = pm.compile([vector], outputs, **options) if effect else None
         self._scan = compile_scan()
 
     def vector(self, point: Mapping[str, Any]) -> Floats:
@@ -146,6 +156,12 @@ class Densities:
         with _calling:
             values, scales = self._scales(vectors)
         return values, scales.reshape(len(scales), -1, 2)
+
+    def effect(self, vector: Floats) -> tuple[float, Floats]:
+        """The log-density of all terms that hold one of the `effects`, and β."""
+        with _calling:
+            value, effect = (0, []) if self._effect is None else self._effect(vector)
+        return float(value), np.array(effect, dtype=float)
 
     def efficiency(self, vector: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
         """The log-density of the `rest`; the gradient of it plus sum(weights × processes); and the processes.

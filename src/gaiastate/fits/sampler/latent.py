@@ -13,6 +13,7 @@ from gaiastate.fits.sampler.gaps.layers import Batch
 from gaiastate.fits.sampler.gaps.swaps import differing_runs, swapped_misses
 from gaiastate.fits.sampler.outages import LayerPath
 from gaiastate.fits.split_mix import split_mix
+from gaiastate.models.covariates import loss_rates
 from gaiastate.models.gaps.recursion import Rates
 from gaiastate.models.gaps.runs import FAR, draw_states
 from gaiastate.models.gaps.scopes import GAPS, LONGER, Layer
@@ -39,6 +40,8 @@ class Latent:
         self.x = np.empty((0, 0), dtype=np.float32)  # (cell, WIDTH)
         self.miss = survey.typical_miss.copy()  # Φ(-x)
         self.efficiency = np.zeros((2, N_BINS))  # the mean and sd of Φ(x) over time
+        self.effect = np.zeros(0)  # β, once it is set
+        self._with_effect = np.zeros(0, dtype=np.float32)  # c · d · f of each miss
 
     def counts(self, survey: Arrangement) -> Counts:
         """What the curves are drawn from."""
@@ -47,7 +50,13 @@ class Latent:
     def chances(self, survey: Arrangement, layer: Layer, batch: Batch) -> Singles:
         """The chance of each of a batch's misses while its layer is on: 1 where another layer is off."""
         return _gather(
-            batch.own, batch.misses, survey.slot, survey.survival, self.miss, self.silenced, self.off[layer]
+            batch.own,
+            batch.misses,
+            survey.slot,
+            self._survival(survey),
+            self.miss,
+            self.silenced,
+            self.off[layer],
         )
 
     def draw_layer(
@@ -104,12 +113,20 @@ class Latent:
         c Φ(-x) / (1 - c Φ(x)). Given the causes, each cell's likelihood of x is binomial.
         """
         self.misses[:], seed = 0, rng.integers(2**64, dtype=np.uint64)
-        _attribute(survey.slot, survey.survival, self.miss, self.silenced, seed, self.misses)
+        _attribute(survey.slot, self._survival(survey), self.miss, self.silenced, seed, self.misses)
 
     def set_curves(self, x: Singles) -> None:
         """Take new curves."""
         self.x, self.miss = x, miss_chances(x)
         self.efficiency = _mean_and_sd(self.miss)[:, :N_BINS]
+
+    def set_effect(self, survey: Arrangement, effect: Floats) -> None:
+        """Take new effects of the covariates."""
+        factor = np.exp(-loss_rates(effect).astype(np.float32) @ survey.miss_distances)
+        self.effect, self._with_effect = effect, survey.survival * factor
+
+    def _survival(self, survey: Arrangement) -> Singles:
+        return self._with_effect if len(self.effect) else survey.survival
 
     def gap_days(self, survey: Arrangement) -> float:
         """The time in gaps, if each ends halfway between two flags."""

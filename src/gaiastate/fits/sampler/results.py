@@ -12,6 +12,7 @@ from gaiastate.fits.sampler.densities import Densities
 from gaiastate.fits.sampler.outages import draw_outages
 from gaiastate.fits.sampler.sampling import Sampler
 from gaiastate.models.options import CELL_DAYS
+from gaiastate.state.effects import Effects
 from gaiastate.state.file import X_STEP
 from gaiastate.state.fitted import State
 from gaiastate.state.intervals import Intervals
@@ -44,14 +45,14 @@ def posterior_state(sampler: Sampler, curve_draws: int = CURVE_DRAWS) -> State:
     # Gaps are cheap to store, so more of them follow the draws that belong to the curves.
     gaps = _thin([gaps for segment in segments for gaps in segment.gaps], GAP_DRAWS - len(latents))
     intervals = draw_outages(
-        survey, [*(paths for _, paths in latents), *gaps], np.random.default_rng(sampler.seed)
+        survey, [*(paths for _, paths, _ in latents), *gaps], np.random.default_rng(sampler.seed)
     )
     start, end = survey.flags.t[[0, -1]]
     fine = np.arange(int(start / CELL_DAYS), int(end / CELL_DAYS) + 1) // survey.options.stride
     cell, curves = fine - fine[0], np.stack([latent[0].T for latent in latents], axis=1)
     moments = {name: part.astype(np.float32)[cell] for name, part in sampler.curve_moments().items()}
     moments["x_lag"][:-1][np.diff(cell) == 0] = 1
-    dips = survey.dips
+    dips, covariates, effect = survey.dips, survey.covariates, np.array([latent[2] for latent in latents])
 
     def bin_draws(mag_bin: int) -> NDArray[np.float32]:
         x = curves[mag_bin].take(cell, axis=1) * np.float32(X_STEP)
@@ -67,6 +68,7 @@ def posterior_state(sampler: Sampler, curve_draws: int = CURVE_DRAWS) -> State:
         profile=survey.profile,
         curves=bin_draws,
         attrs={"n_draws": len(latents)},
+        effects=None if covariates is None else Effects.of(covariates, effect, survey.flags),
     )
 
 

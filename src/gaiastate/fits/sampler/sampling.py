@@ -30,7 +30,9 @@ class Segment(NamedTuple):
     vectors: Floats  # (sweep, hyperparameter)
     stats: dict[str, NDArray[Any]]
     gaps: list[dict[Layer, LayerPath]]  # thinned
-    latents: list[tuple[NDArray[np.int8], dict[Layer, LayerPath]]]  # thinned further; x, and all layers
+    latents: list[
+        tuple[NDArray[np.int8], dict[Layer, LayerPath], Floats]
+    ]  # thinned further; x, all layers, β
 
 
 class Sampler:
@@ -113,7 +115,7 @@ def _advance(
                 _accumulate(sums, latent.x, latent.miss)
             if index % thinning == 0:
                 x = np.clip(np.rint(latent.x[:, :N_BINS] / X_STEP), -127, 127).astype(np.int8)
-                latents.append((x, latent.paths(survey, problem.rates(vectors[-1]))))
+                latents.append((x, latent.paths(survey, problem.rates(vectors[-1])), latent.effect))
             elif index % -(-thinning // 5) == 0:
                 gaps.append(latent.paths(survey, problem.rates(vectors[-1]), gaps_only=True))
     stats = {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -11,6 +11,7 @@ from pymc.step_methods.compound import Competence
 from gaiastate.errors import InputError
 from gaiastate.fits.sampler.chain import Chain, Problem
 from gaiastate.fits.sampler.densities import Densities, survey_of
+from gaiastate.fits.sampler.effect_block import update_effects
 from gaiastate.fits.sampler.efficiency_block import update_efficiency
 from gaiastate.fits.sampler.gap_block import update_gaps
 from gaiastate.fits.sampler.latent import Latent
@@ -63,6 +64,18 @@ class GapStep(_Block):
         return point | problem.densities.point(vector), [{"gap_days": chain.latent.gap_days(problem.survey)}]
 
 
+class CovariateStep(_Block):
+    """Draws the covariates' effects, given the curves and the paths. Only a model with covariates has it."""
+
+    name = "covariates"
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """One update."""
+        problem = self.common.problem
+        vector = update_effects(problem, self.common.chain, problem.densities.vector(point))
+        return point | problem.densities.point(vector), [{}]
+
+
 class EfficiencyStep(_Block):
     """Draws all other hyperparameters and the curves, given the paths. It ends a sweep."""
 
@@ -108,16 +121,24 @@ def _hidden_values(problem: Problem, chain: Chain, vector: np.ndarray) -> Point:
 
 
 def sweep(problem: Problem, model: Any, target_accept: float = TARGET_ACCEPT) -> CompoundStep:
-    """Both steps, in order. Call its `setup_chain` before the first `step`."""
+    """The steps, in order. Call its `setup_chain` before the first `step`."""
     densities = problem.densities
-    of_gaps = [value for value, at in densities.places.items() if at[0] not in densities.rest]
-    others = [value for value in (*densities.values, *densities.hidden.values()) if value not in of_gaps]
-    common = Common(problem, Chain(Latent(problem.survey), np.random.default_rng(), TUNE))
+    every = [*densities.values, *densities.hidden.values()]
+    of_gaps, of_effects = (
+        [value for value, at in densities.places.items() if at[0] in places]
+        for places in (np.concatenate([*densities.families.values()]), densities.effects)
+    )
+    others = [value for value in every if value not in of_gaps + of_effects]
+    shared = {
+        "common": Common(problem, Chain(Latent(problem.survey), np.random.default_rng(), TUNE)),
+        "model": model,
+    }
     # A step has its hidden state to draw even if `pm.do` has fixed its variables, but it must name one.
     return CompoundStep(
         [
-            GapStep(of_gaps or others, common=common, model=model),
-            EfficiencyStep(others or of_gaps, common=common, model=model, target_accept=target_accept),
+            GapStep(of_gaps or every, **shared),
+            *([CovariateStep(of_effects or every, **shared)] if problem.survey.covariates else []),
+            EfficiencyStep(others or every, target_accept=target_accept, **shared),
         ]
     )
 

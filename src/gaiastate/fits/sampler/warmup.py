@@ -14,6 +14,7 @@ from gaiastate.fits.rounding import rounded
 from gaiastate.fits.sampler.chain import NO_GRADIENT, BinBlock, Chain, DesignPoint, Problem, Proposal
 from gaiastate.fits.sampler.curves.filtering import draw_paths, filter_cells
 from gaiastate.fits.sampler.curves.surrogate import KNOTS, Surrogate, fit_surrogate, quadratic_surrogate
+from gaiastate.fits.sampler.effect_block import update_effects
 from gaiastate.fits.sampler.efficiency_block import Correction, placed, surrogate_density
 from gaiastate.fits.sampler.gap_block import update_gaps
 from gaiastate.fits.sampler.hamiltonian import Density, curvature, inverse_root, transition
@@ -39,13 +40,18 @@ def begin(problem: Problem, chain: Chain, vector: Floats) -> Floats:
     their mode for the chain's own gaps, and are then scattered more widely than their posterior.
     """
     densities = problem.densities
-    if not np.isfinite(densities.time_scales(vector)[0] + densities.efficiency(vector, NO_GRADIENT)[0]):
+    priors = (
+        densities.time_scales(vector),
+        densities.effect(vector),
+        densities.efficiency(vector, NO_GRADIENT),
+    )
+    if not np.isfinite(sum(prior[0] for prior in priors)):
         raise InputError("a prior or potential rules out the starting point; give the variable an `initval`")
     vector = _scatter_time_scales(problem, chain, vector)
     for layer in problem.survey.by_layer:
         chain.latent.draw_layer(problem.survey, layer, None, problem.rates(vector)[layer.family], chain.rng)
     for ascent in range(_ASCENTS):
-        vector, surrogate = _ascend(problem, chain, vector)
+        vector, surrogate = _ascend(problem, chain, update_effects(problem, chain, vector))
         vector = update_gaps(problem, chain, vector, every_run=ascent < 2)
     chain.latent.attribute_misses(problem.survey, chain.rng)
     draws = vector[densities.rest][None]

@@ -1,0 +1,132 @@
+"""Covariates from end to end: how they are given, and what PyMC and a stored fit make of them."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import ndtr
+from typer.testing import CliRunner
+
+import gaiastate
+from gaiastate import InputError, InputWarning
+from gaiastate.cli.app import app
+from gaiastate.state.stored import find_fit, open_state
+from tests.synthetic import covariate_factor, draw_flags, write_run
+
+pytestmark = pytest.mark.filterwarnings("ignore::gaiastate.ConvergenceWarning")
+PLAIN = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+STARS = pd.DataFrame({"source_id": 1000 + np.arange(60), "red": np.arange(60) % 3 == 0})
+
+
+def survey(count):
+    """Red stars keep 70% of their detections, and the field of view does nothing."""
+    rng = np.random.default_rng(0)
+    flags = draw_flags(rng, [0, count], 3, 1.5, 0.1, 1.7, 0.3, 1.0)[0]
+    flags = flags._replace(star=1000 + rng.permutation(count) % 60)
+    red = (flags.star - 1000) % 3 == 0
+    return flags._replace(detected=flags.detected & (rng.random(count) < np.where(red, 0.7, 1))), red
+
+
+FLAGS, RED = survey(3000)
+Z = np.column_stack([RED, FLAGS.site // 7])
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    return write_run(FLAGS, tmp_path_factory.mktemp("run"))
+
+
+def build(run, **options):
+    return gaiastate.build_model(run, "hierarchical", **{"covariates": [STARS, "fov"]} | options)
+
+
+def test_a_stored_fit_recovers_the_loss_and_wins_on_held_out_stars(run, tmp_path):
+    STARS.sample(frac=1, random_state=0).to_csv(tmp_path / "stars.csv", index=False)
+    words = ["--model", "hierarchical", "--draws", "50", "--covariates", str(tmp_path / "stars.csv")]
+    done = CliRunner().invoke(app, ["fit", str(run), *words, "--covariates", "fov"])
+    assert "effect of red on log P(detection): -0.3" in done.output, (done.output, done.exception)
+    state = open_state(run, "covariates")
+    assert state.attrs["changes"] == "covariates red, fov"
+    p = state.probability(state.with_fitted_covariates(FLAGS))
+    for part in (RED, ~RED):
+        assert p[part].mean() == pytest.approx(FLAGS.detected[part].mean(), abs=0.02)
+    assert state.probability(FLAGS).mean() == pytest.approx(FLAGS.detected.mean(), abs=0.015)
+    with pytest.raises(InputError, match="only fits of your own"):
+        find_fit(run)
+    with pytest.raises(InputError, match="made with different model"):
+        gaiastate.fit(
+            run, model="hierarchical", draws=50, covariates=[STARS.assign(red=~STARS["red"]), "fov"]
+        )
+
+    (tmp_path / "stars.csv").unlink()
+    table = gaiastate.compare(run, models=["hierarchical", "covariates"], held_out="stars", folds=2)["stars"]
+    assert table.loc["covariates", "gain"] > 4 * table.loc["covariates", "gain_se"]
+
+
+def test_pm_sample_draws_the_effects_and_the_log_likelihood_uses_them(run):
+    with build(run):
+        trace = pm.sample(60, tune=40, chains=1, random_seed=0, compute_convergence_checks=False)
+        effect = trace["posterior"]["effect"]
+        assert effect.dims == ("chain", "draw", "covariate")
+        assert_allclose(effect.sel(covariate=["red", "fov"]).mean(("chain", "draw")), [-0.357, 0], atol=0.06)
+        few, scores = trace.isel(draw=slice(5)), []
+        for scale in (1, 0):
+            few["posterior"]["effect"] = scale * effect.isel(draw=slice(5))
+            found = pm.compute_log_likelihood(few, extend_inferencedata=False, progressbar=False, **PLAIN)
+            scores.append(float(found["detected"].sum()) / 5)
+    assert scores[0] > scores[1] + 50
+
+
+@pytest.mark.parametrize("explicit", [False, True])
+def test_predictive_draws_lose_what_the_formula_says(run, explicit):
+    fixed = {"effect": [-0.5, 0.2], "level": np.ones(19), "log_sd": np.full(19, -9.0), "q": 1e9}
+    model = pm.do(build(run, explicit=explicit), fixed)
+    drawn = pm.draw(model["detected"], 20, random_seed=0).mean(axis=0)
+    expected = ndtr(1) * covariate_factor(Z, fixed["effect"])
+    for kind in np.unique(Z, axis=0):
+        part = (kind == Z).all(axis=1)
+        assert drawn[part].mean() == pytest.approx(expected[part].mean(), abs=0.015)
+
+
+def test_an_effect_of_zero_gives_the_plain_model(run):
+    models = pm.do(build(run), {"effect": np.zeros(2)}), build(run, covariates=None)
+    point = models[1].initial_point()
+    scores = [m.compile_logp([m["detected"]], sum=False, mode="FAST_COMPILE")(point) for m in models]
+    assert_allclose(*scores, rtol=0)
+
+
+def test_the_prior_can_be_replaced(run):
+    model = build(run, priors={"effect": pm.Uniform.dist([1, 3], [2, 4])})
+    assert np.floor(pm.draw(model["effect"], mode="FAST_COMPILE")).tolist() == [1, 3]
+    with pytest.raises(InputError, match="shape=2"):
+        build(run, priors={"effect": pm.Normal.dist(0, 1, shape=3)})
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (STARS[2:], "has no row for 2 of the 60 stars of .*, such as 1000"),
+        (
+            STARS.assign(red=[1, np.nan, *range(58)]),
+            "red is missing for 1 of the 60 stars of .*, such as 1001",
+        ),
+        (STARS.assign(source_id=STARS["source_id"] + 100), "none of its source_ids, such as 1100, is a star"),
+        (STARS.assign(red=0.1), "red is 0.1 for every flag"),
+        (STARS.assign(fov=STARS["red"]), "fov is also a column of the flags"),
+        ([STARS, STARS], "red is given twice"),
+        ("detected", "made from the detections"),
+        ("colour", "is no file, nor one of the flags' columns"),
+        ([], "empty"),
+    ],
+)
+def test_bad_covariates_get_one_clear_message(run, given, message):
+    with pytest.raises(InputError, match=message):
+        build(run, covariates=given)
+
+
+def test_rows_of_unknown_stars_are_left_out_with_a_notice_and_paper_takes_none(run):
+    with pytest.warns(InputWarning, match="left out 1 of its rows.*such as 7"):
+        build(run, covariates=pd.concat([STARS, pd.DataFrame({"source_id": [7], "red": [True]})]))
+    with pytest.raises(InputError, match="use hierarchical or full"):
+        gaiastate.build_model(run, "paper", covariates="fov")
