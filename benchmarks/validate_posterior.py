@@ -27,22 +27,25 @@ from gaiastate.models.options import MODELS
 from gaiastate.parallel import core_count
 from gaiastate.state.stored import open_state
 from gaiastate.storage.run_folder import RunFolder
-from tests.exact_full import HYPER, SCALES, ExactFull, hyperparameters, priors
-from tests.synthetic import REAL, START, draw_full, plain_flags
+from tests.exact_full import EFFECT_SD, HYPER, SCALES, ExactFull, hyperparameters, priors
+from tests.synthetic import REAL, START, covariate_factor, draw_covariates, draw_full, plain_flags
 
 SIMULATIONS = 100
 
 
 @cache
-def compiled():
-    model = joint_model(arrange(plain_flags([START], 0, True), MODELS["full"]), priors())
+def compiled(with_covariates):
+    flags = plain_flags(START + np.arange(99), 0, True)
+    covariates = draw_covariates(np.random.default_rng(0), flags)[0] if with_covariates else None
+    model = joint_model(arrange(flags, MODELS["full"], covariates=covariates), priors(2 * with_covariates))
     return model, Densities(model)
 
 
-def sample(flags, seed, draws, thinning):
+def sample(flags, seed, draws, thinning, covariates=None):
     """One chain, with the profile known: the free variables by name, and the state."""
-    model, densities = compiled()
-    sampler = Sampler(Problem(arrange(flags, MODELS["full"], flat_profile()), densities), seed, chains=1)
+    model, densities = compiled(covariates is not None)
+    survey = arrange(flags, MODELS["full"], flat_profile(), covariates=covariates)
+    sampler = Sampler(Problem(survey, densities), seed, chains=1)
     sampler.advance(draws, thinning)
     values = named_draws(model, densities, sampler.vectors())
     return {name: values[name][0] for name in densities.names}, posterior_state(sampler)
@@ -54,15 +57,24 @@ def in_processes(function, items):
 
 
 def one_reference(seed):
-    """Real efficiencies; the second survey has five times the real number of outages, and a poorer bin."""
+    """Real efficiencies; the second survey has five times the real number of outages, and a poorer bin.
+
+    The third has two covariates. One has no effect, so that its posterior spans the kink at 0.
+    """
     rng, count, days = np.random.default_rng(seed), 6000, 30
     t = START + np.sort(rng.choice(days * 1440, count, replace=False) + 0.5) / 1440
     flags = plain_flags(t, rng.choice([1, 2], count), True)._replace(
         site=rng.choice(2, count).astype(np.int8)
     )
+    covariates, z, survival = None, None, 1.0
+    if seed == 2:
+        flags = flags._replace(site=flags.site + np.int8(7) * (rng.random(count) < 0.5))
+        covariates, z = draw_covariates(rng, flags)
+        survival = covariate_factor(z, [-0.08, 0])
     busier = {name: REAL[name] / 5 for name in ("short_q", "brief_q", "row_q", "burst_q")}
-    flags = draw_full(rng, flags, REAL | (busier | {"level": np.linspace(3.0, -9, 19)} if seed else {}))[0]
-    (values, state), reference = sample(flags, seed, 8000, thinning=10), ExactFull(flags)
+    true = REAL | (busier | {"level": np.linspace(3.0, -9, 19)} if seed == 1 else {})
+    flags = draw_full(rng, flags, true, survival)[0]
+    (values, state), reference = sample(flags, seed, 8000, 10, covariates), ExactFull(flags, z)
     exact, errors = reference.sample(4000, seed), {}
     logged = [name for name in values if name in SCALES or name.endswith("spread")]
     pairs = {
@@ -78,13 +90,15 @@ def one_reference(seed):
         scale = theirs.std(axis=0)
         errors[name] = np.max(np.abs(mean - theirs.mean(axis=0)) / scale), np.max(np.abs(sd / scale - 1))
     gap = np.abs(state.outages[0].probability(t[~flags.detected]) - exact["gap"].mean(axis=0)).max()
+    if covariates is not None:
+        print("with covariates: worst effect {:.2f} sd, sd off by {:.0%}".format(*errors["effect"]))
     curve, (mean, sd) = errors.pop("x"), np.max(list(errors.values()), axis=0)
     noise = array_stats.mcse(exact["x"][None], method="sd", chain_axis=0, draw_axis=1) / exact["x"].std(
         axis=0
     )
     print(
         f"{count} flags, {(~flags.detected).sum()} misses: "
-        f"worst of {HYPER} hyperparameters {mean:.2f} sd, "
+        f"worst of the hyperparameters {mean:.2f} sd, "
         f"sd off by {sd:.0%}; worst x {curve[0]:.2f} sd, sd off by {curve[1]:.0%} "
         f"(the reference's own standard error reaches {noise.max():.0%}); "
         f"worst P(gap) off by {gap:.3f}",
@@ -95,20 +109,27 @@ def one_reference(seed):
 
 def check_exact():
     """Means within 0.25 sd, sds within 20% and P(gap) within 0.1 of a reference that shares no code."""
-    return all(in_processes(one_reference, range(2)))
+    return all(in_processes(one_reference, range(3)))
 
 
 def one_simulation(seed):
-    """The quantile of each true value among its posterior draws, and whether intervals cover efficiencies."""
+    """The quantile of each true value among its posterior draws, and whether intervals cover efficiencies.
+
+    Every second survey has two covariates.
+    """
     rng = np.random.default_rng(1000 + seed)
     true, busiest = hyperparameters(rng.standard_normal(HYPER)), rng.integers(19)
     shares = 0.6 ** np.abs(np.arange(19) - busiest)
     t = np.sort(rng.uniform(START, START + 60, 38_000))  # as many a day as the real RR Lyrae stars give
-    flags, x, _ = draw_full(
-        rng, plain_flags(t, rng.choice(19, len(t), p=shares / shares.sum()), True, rng), true
-    )
-    values, state = sample(flags, seed, 400, thinning=4)
+    flags = plain_flags(t, rng.choice(19, len(t), p=shares / shares.sum()), True, rng)
+    covariates, survival = None, 1.0
+    if seed % 2:
+        (covariates, z), true["effect"] = draw_covariates(rng, flags), rng.normal(0, EFFECT_SD, 2)
+        survival = covariate_factor(z, true["effect"])
+    flags, x, _ = draw_full(rng, flags, true, survival)
+    values, state = sample(flags, seed, 400, 4, covariates)
     ranks = {name: (draws < true[name]).mean(axis=0) for name, draws in values.items()}
+    ranks |= {f"effect {k}": rank for k, rank in enumerate(ranks.pop("effect", ()))}
     cells = np.unique((4 * state.cell_times).astype(int), return_index=True)[1]
     curves, x = ndtr(state.curve_draws(busiest)[:, cells]), ndtr(x[:, busiest])
     # Stored curves are rounded to 1/12 in x, so the intervals are those that users get, from the moments.
@@ -124,9 +145,9 @@ def one_simulation(seed):
 def check_ranks():
     """Simulation-based calibration: uniform ranks, and 90% intervals that cover 85 to 95%."""
     ranks, covered = zip(*in_processes(one_simulation, range(SIMULATIONS)), strict=True)
-    p_values, coverage = {}, {name: np.mean([c[name] for c in covered]) for name in covered[0]}
-    for name in ranks[0]:
-        histogram = np.histogram([rank[name] for rank in ranks], bins=10, range=(0, 1))[0]
+    p_values, coverage = {}, {name: np.mean([c[name] for c in covered if name in c]) for name in covered[1]}
+    for name in ranks[1]:
+        histogram = np.histogram([rank[name] for rank in ranks if name in rank], bins=10, range=(0, 1))[0]
         p_values[name] = stats.chisquare(histogram).pvalue
         print(f"{name:22}{histogram}  p = {p_values[name]:.3f}  coverage {coverage[name]:.1%}")
     # The cells and parameters of one survey err together, so each survey counts once in a standard error.

@@ -21,13 +21,15 @@ MEAN, MEAN_SD = (
     np.array([REAL["level"], np.log(REAL["sd"]), np.log(REAL["timescale"])]),
     np.array([0.25, 0.25, 0.4]),
 )
+EFFECT_SD = 0.05
 HYPER = len(SCALES) + 6 + 3 * BINS
 FAMILIES = ("", "short_", "brief_", "row_", "row_", "burst_", "burst_")  # of the seven chains
 
 
-def priors():
+def priors(covariates=0):
     """The same priors, for `build_model`."""
     scales = {name: pm.LogNormal.dist(np.log(median), sigma) for name, (median, sigma) in SCALES.items()}
+    scales |= {"effect": pm.Normal.dist(0, EFFECT_SD, shape=covariates)} if covariates else {}
     return scales | {
         f"{name}_mean": pm.Normal.dist(m, s) for name, m, s in zip(NAMES, MEAN, MEAN_SD, strict=True)
     }
@@ -90,9 +92,14 @@ def _sum_out(chain, closes, begin, finish, mask, chance):
 
 
 class ExactFull:
-    """Flags' times should be whole ticks, so that few intervals differ."""
+    """Flags' times should be whole ticks, so that few intervals differ. `z` is (flag, covariate)."""
 
-    def __init__(self, flags):
+    def __init__(self, flags, z=None):
+        z = np.zeros((len(flags.t), 0)) if z is None else z
+        low, high = (z.mean(axis=0, where=side) for side in (z < z.mean(axis=0), z > z.mean(axis=0)))
+        # The slope of log f by each effect, while that is negative and while it is positive.
+        slopes = np.array([np.maximum(z - low, 0), np.minimum(z - high, 0)])
+        self.of_hits, self.of_misses = slopes[:, flags.detected].sum(axis=1), slopes[:, ~flags.detected]
         self.bins, self.bin = np.unique(flags.mag_bin, return_inverse=True)
         row, self.missed = np.unique(flags.site % 7, return_inverse=True)[1], np.flatnonzero(~flags.detected)
         self.cell = (4 * flags.t).astype(int) - int(4 * flags.t[0])
@@ -116,14 +123,16 @@ class ExactFull:
         self.calm = tuple(map(np.array, zip(*calm, strict=True)))
 
     def forward(self, u):
-        h, z = hyperparameters(u), u[HYPER:].reshape(2, -1)
+        h, z = hyperparameters(u), u[HYPER : HYPER + self.hits.size].reshape(2, -1)
+        h["effect"] = EFFECT_SD * u[HYPER + self.hits.size :]
         keep, sd = np.exp(-0.25 / h["timescale"][self.bins]), h["sd"][self.bins, None]
         fresh = np.where(np.arange(z.shape[1]) > 0, np.sqrt(1 - keep**2)[:, None], 1)
         unit = np.array([lfilter([1], [1, -k], row) for k, row in zip(keep, fresh * z, strict=True)])
         x = h["level"][self.bins, None] * np.hypot(1, sd) + sd * unit
         q, r = (np.array([(h | LENGTHS)[family + name] for family in FAMILIES]) for name in "qr")
         (begin, finish), chance = self.switching(q, r, self.chain, self.dt)[:2], np.ones(len(self.chain))
-        chance[self.chain < 0] = ndtr(-x[self.bin[self.missed], self.cell[self.missed]])
+        kept = self.covariate_terms(h["effect"])[2]
+        chance[self.chain < 0] = 1 - kept + kept * ndtr(-x[self.bin[self.missed], self.cell[self.missed]])
         return (
             h,
             z,
@@ -135,6 +144,13 @@ class ExactFull:
             r,
             *_sum_out(self.chain, self.closes, begin, finish, self.mask, chance),
         )
+
+    def covariate_terms(self, effect):
+        """The slopes of log f, summed over the detections and for each miss; and each miss's f."""
+        of_hits, of_misses = (
+            np.where(effect > 0, both[1], both[0]) for both in (self.of_hits, self.of_misses)
+        )
+        return of_hits, of_misses, np.exp(of_misses @ effect)
 
     @staticmethod
     def switching(q, r, chain, dt):
@@ -157,8 +173,13 @@ class ExactFull:
             by_q, by_r = (np.bincount(np.append(self.chain, chain) % 7, part, 7) for part in parts)
             by_scales = [by_q[0], by_r[0], by_q[1], by_q[2], by_q[3:5].sum(), by_r[3:5].sum(), by_q[5:].sum()]
 
+            of_hits, of_misses, kept = self.covariate_terms(h["effect"])
+            at, by_chance = (self.bin[self.missed], self.cell[self.missed]), slopes[2, self.chain < 0] * kept
+            total += of_hits @ h["effect"]
+            by_effect = EFFECT_SD * (of_hits - by_chance * ndtr(x[at]) @ of_misses)
+
             by_x = self.hits / ndtr(x)
-            np.subtract.at(by_x, (self.bin[self.missed], self.cell[self.missed]), slopes[2, self.chain < 0])
+            np.subtract.at(by_x, at, by_chance)
             by_x *= np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
             sd, level = h["sd"][self.bins], h["level"][self.bins]
             back = sd[:, None] * [
@@ -171,14 +192,14 @@ class ExactFull:
             mean, spread = (np.array([h[f"{n}_{part}"] for n in NAMES]) for part in ("mean", "spread"))
             excess = np.array([h[n] for n in NAMES]) - mean[:, None]
             by_population = MEAN_SD * by_bin.sum(axis=1), 0.35 * (by_bin * excess).sum(axis=1)
-            by_rest = (spread[:, None] * by_bin @ ROOT).ravel(), (back * fresh).ravel()
+            by_rest = (spread[:, None] * by_bin @ ROOT).ravel(), (back * fresh).ravel(), by_effect
             return total - u @ u / 2, np.concatenate(
                 [0.6 * np.array(by_scales), *by_population, *by_rest]
             ) - u
 
     def sample(self, draws, seed):
         """Draws by name: the hyperparameters, `x` by bin and revolution, and each miss's P(`gap`)."""
-        size = HYPER + self.hits.size
+        size = HYPER + self.hits.size + self.of_hits.shape[1]
         model = nutpie.compiled_pyfunc.from_pyfunc(
             size,
             lambda: self.density,

@@ -1,5 +1,7 @@
 """Covariates from end to end: how they are given, and what PyMC and a stored fit make of them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,7 +13,12 @@ from typer.testing import CliRunner
 import gaiastate
 from gaiastate import InputError, InputWarning
 from gaiastate.cli.app import app
+from gaiastate.fits.covariates import summarise_effects
+from gaiastate.models.covariates import Covariates
+from gaiastate.products.provenance import spread_flags
+from gaiastate.state.effects import Effects
 from gaiastate.state.stored import find_fit, open_state
+from tests.products.conftest import N_DRAWS, toy_state
 from tests.synthetic import covariate_factor, draw_flags, write_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::gaiastate.ConvergenceWarning")
@@ -44,8 +51,8 @@ def build(run, **options):
 def test_a_stored_fit_recovers_the_loss_and_wins_on_held_out_stars(run, tmp_path):
     STARS.sample(frac=1, random_state=0).to_csv(tmp_path / "stars.csv", index=False)
     words = ["--model", "hierarchical", "--draws", "50", "--covariates", str(tmp_path / "stars.csv")]
-    done = CliRunner().invoke(app, ["fit", str(run), *words, "--covariates", "fov"])
-    assert "effect of red on log P(detection): -0.3" in done.output, (done.output, done.exception)
+    done = CliRunner().invoke(app, ["fit", str(run), *words, "--covariates", "fov"], catch_exceptions=False)
+    assert "effect of red on log P(detection): -0.3" in done.output
     state = open_state(run, "covariates")
     assert state.attrs["changes"] == "covariates red, fov"
     p = state.probability(state.with_fitted_covariates(FLAGS))
@@ -62,6 +69,28 @@ def test_a_stored_fit_recovers_the_loss_and_wins_on_held_out_stars(run, tmp_path
     (tmp_path / "stars.csv").unlink()
     table = gaiastate.compare(run, models=["hierarchical", "covariates"], held_out="stars", folds=2)["stars"]
     assert table.loc["covariates", "gain"] > 4 * table.loc["covariates", "gain_se"]
+
+
+@pytest.mark.parametrize(("spread", "least", "most"), [(0, 1, 1.15), (0.1, 2, 3.5)])
+def test_the_widened_interval_follows_the_scatter_of_a_simple_estimate(spread, least, most):
+    """Stars differ by chance in their efficiency. The estimate is the log ratio of two groups' rates."""
+    rng, state = np.random.default_rng(0), toy_state()
+    flags = spread_flags(1910, 1990, 40_000)._replace(star=rng.permutation(40_000) % 400)
+    flags = flags._replace(mag_bin=flags.mag_bin + 4, offset=0 * flags.offset)
+    covariates = Covariates.of(flags, ["odd"], np.arange(400), {"odd": np.arange(400.0) % 2})
+    flags, p, odd = covariates.look_up(flags), state.probability(flags), flags.star % 2 == 1
+
+    def outcomes(spread):
+        return rng.random(len(p)) < p * (1 + spread * rng.choice([-1, 1], 400))[flags.star]
+
+    def estimates(spread):
+        return [np.log(seen[odd].mean() / seen[~odd].mean()) for seen in map(outcomes, [spread] * 300)]
+
+    independent, real = np.array(estimates(0))[:, None], estimates(spread)
+    state = replace(state, effects=Effects.of(covariates, np.zeros((N_DRAWS, 1)), flags))
+    found = summarise_effects(state, flags._replace(detected=outcomes(spread)), independent)["odd"]
+    assert least <= found["inflation"] <= most
+    assert found["wide_high"] - found["wide_low"] == pytest.approx(3.29 * np.std(real), rel=0.2)
 
 
 def test_pm_sample_draws_the_effects_and_the_log_likelihood_uses_them(run):

@@ -1,7 +1,6 @@
 """gaiastate fit."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -20,6 +19,10 @@ CountRejected = Annotated[
         help="Whether epochs that Gaia's pipeline rejected count as detections.",
     ),
 ]
+_EFFECT = (
+    "{median:+.3g} a unit\n    90% interval {low:+.3g} to {high:+.3g}; "
+    "allowing for other differences between stars, {wide_low:+.3g} to {wide_high:+.3g}"
+)
 
 
 def fit(
@@ -61,24 +64,10 @@ def fit(
             covariates=covariates or None,
         )
     print(describe(result))
+    for covariate, effect in result.get("effects", {}).items():
+        print(f"  effect of {covariate} on log P(detection): " + _EFFECT.format(**effect))
     if "base_model" in result:
-        _describe_own(run, result)
-
-
-def _describe_own(run: Path, result: Mapping[str, Any]) -> None:
-    import numpy as np
-
-    from gaiastate.state.stored import fit_command
-    from gaiastate.storage.netcdf import read_netcdf
-    from gaiastate.storage.run_folder import RunFolder
-
-    posterior = read_netcdf(RunFolder(run), result["file"], fit_command(result), "posterior")["posterior"]
-    for name in posterior["covariate"].to_numpy() if "effect" in posterior else ():
-        low, median, high = np.quantile(posterior["effect"].sel(covariate=name), [0.05, 0.5, 0.95])
-        print(
-            f"  effect of {name} on log P(detection): {median:+.3g} a unit (90%: {low:+.3g} to {high:+.3g})"
-        )
-    print(f"  To use it, give --model {result['model']} to predict, export, report or compare.")
+        print(f"  To use it, give --model {result['model']} to predict, export, report or compare.")
 
 
 def describe(result: Mapping[str, Any]) -> str:

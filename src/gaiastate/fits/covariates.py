@@ -1,4 +1,4 @@
-"""Find the values of the covariates that a user names, for every flag of a run."""
+"""The covariates that a user names: their values for a run's flags, and a summary of their effects."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +12,7 @@ from gaiastate.fits.star_sample import sampled_table
 from gaiastate.inputs.readers.covariates import read_covariates
 from gaiastate.models.covariates import OF_TRANSIT, Covariates
 from gaiastate.models.flags import Flags
+from gaiastate.state.fitted import State
 from gaiastate.storage.run_folder import RunFolder
 
 _OF_STAR = ("catalogued", "cleaned")  # columns of flags.parquet that are the same for all of a star's flags
@@ -38,6 +39,41 @@ def gather_covariates(folder: RunFolder, flags: Flags, given: Any) -> Covariates
         if least == greatest:
             raise InputError(f"the covariate {name} is {least:g} for every flag, so it can have no effect")
     return covariates
+
+
+def summarise_effects(state: State, flags: Flags, effect: np.ndarray) -> dict[str, dict[str, float]]:
+    """Each effect's `median` and 90% interval (`low`, `high`), and that interval widened by an `inflation`.
+
+    The model takes a star's flags as independent given the covariates, but real stars differ in ways that no
+    covariate tells. The inflation is the ratio of the score's sandwich errors (Liang & Zeger 1986) by star
+    and by flag, and at least 1:
+
+        u = (d − d̄) (detected − p) / (1 − p),    inflation² = Σ_stars (Σ u)² / Σ u²
+
+    Here d is the distance from the anchor, and p the fitted probability.
+
+    Args:
+        flags: Those fitted, with their covariates.
+        effect: Posterior draws, (draw, covariate).
+    """
+    assert state.effects is not None
+    covariates, p = state.effects.covariates, state.probability(flags)
+    residual, star = (
+        (flags.detected - p) / np.maximum(1 - p, 1e-4),
+        np.unique(flags.star, return_inverse=True)[1],
+    )
+    distances, found = np.split(covariates.distances(covariates.values(flags)), 2), {}
+    for k, name in enumerate(covariates.names):
+        low, median, high = np.quantile(effect[:, k], [0.05, 0.5, 0.95]).tolist()
+        distance = distances[median > 0][k]
+        score = (distance - distance.mean()) * residual
+        inflation = max(1.0, float(np.linalg.norm(np.bincount(star, score)) / np.linalg.norm(score)))
+        wide = {
+            "wide_low": median + inflation * (low - median),
+            "wide_high": median + inflation * (high - median),
+        }
+        found[name] = {"median": median, "low": low, "high": high, "inflation": inflation} | wide
+    return found
 
 
 def _columns(folder: RunFolder, stars: np.ndarray, source: Any) -> Iterator[tuple[str, np.ndarray | None]]:

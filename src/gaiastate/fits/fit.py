@@ -92,7 +92,7 @@ def fit(
 
     Returns:
         The names of the `file` and `gap_file`, the numbers of `gaps` and `gap_days`, and whether it
-        `converged`, with any `problems`.
+        `converged`, with any `problems`. With covariates, `effects` summarises each one's.
     """
     if method not in ("posterior", "ml"):
         raise InputError(f"unknown method {method!r}; choose posterior or ml")
@@ -128,7 +128,12 @@ def fit(
             "star_share": share,
             "gaiastate_version": version("gaiastate"),
         } | record
-        return _write(tree, scratch, "" if stage == f"fit-{DEFAULT_MODEL}-posterior" else f"-{name or base}")
+        result = _write(
+            tree, scratch, "" if stage == f"fit-{DEFAULT_MODEL}-posterior" else f"-{name or base}"
+        )
+        if "covariates" in tree.children:
+            result["effects"] = _effects(base, tree, scratch / result["file"])
+        return result
 
     with folder.locked():  # so that the flags stay those against which a user's model is checked
         if name is None and not built:
@@ -160,6 +165,17 @@ def _own_model(
             raise InputError("the model counts rejected epochs; give count_rejected=False to build_model too")
         count_rejected = counted
     return model, count_rejected, record_of(model)
+
+
+def _effects(model: "pm.Model", tree: "xr.DataTree", file: Path) -> dict[str, dict[str, float]]:
+    from gaiastate.fits.covariates import summarise_effects
+    from gaiastate.fits.sampler.densities import survey_of
+
+    state = read_state(file)
+    assert state.effects is not None
+    # An effect that `pm.do` has fixed is no variable of the posterior.
+    effect = tree["posterior"]["effect"].to_numpy() if "effect" in tree["posterior"] else state.effects.effect
+    return summarise_effects(state, survey_of(model).flags, effect.reshape(-1, effect.shape[-1]))
 
 
 def _sample(

@@ -104,7 +104,7 @@ def _advance(
         while chain.tuning:
             point, _ = step.step(point)
         for index in range(sweeps):
-            point, (first, second) = step.step(point)
+            point, (first, *_, second) = step.step(point)
             vectors.append(densities.vector(point))
             rows.append(
                 first
