@@ -1,7 +1,4 @@
-"""Covariates on the real RR Lyrae stars: an injected loss, pure noise, and the cost.
-
-Give the folder of a prepared run of those stars to copy its flags; otherwise they are prepared here.
-"""
+"""Covariates on the real RR Lyrae stars: an injected loss, pure noise, and the cost."""
 
 import multiprocessing
 import os
@@ -15,7 +12,7 @@ import xarray as xr
 
 import gaiastate
 from benchmarks.checks import check
-from benchmarks.validate_real import DATA
+from benchmarks.real_runs import rr_lyrae_run, work_folder
 from gaiastate.fits.run_flags import read_flags
 from gaiastate.state.stored import open_state
 from gaiastate.storage.run_folder import RunFolder
@@ -71,13 +68,7 @@ def recovered(real, damaged, stars):
     ]
 
 
-def main(scratch):
-    prepared = Path(sys.argv[1]) if sys.argv[1:] else scratch / "prepared"
-    if not sys.argv[1:]:
-        files, sources = sorted(DATA.glob("dr3_rrlyrae/epochs_*.parquet")), DATA / "dr3_rrlyrae/sources.csv"
-        gaiastate.prepare(files, prepared, sources=sources)
-        gaiastate.fit_attitude(prepared)
-        gaiastate.prepare(files, prepared, sources=sources)
+def main(prepared, scratch):
     flags, rng = pd.read_parquet(prepared / "flags.parquet"), np.random.default_rng(0)
     ids = flags["source_id"].unique()
     stars = pd.DataFrame(
@@ -101,5 +92,5 @@ def main(scratch):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        sys.exit(not all(main(Path(folder))))
+    with work_folder() as work, tempfile.TemporaryDirectory() as folder:
+        sys.exit(not all(main(rr_lyrae_run(work), Path(folder))))

@@ -66,7 +66,7 @@ def detections(
     """
     flags, (level, log_sd, log_timescale) = survey.flags, (processes[:, k] for k in range(3))
     scales = {family: (time_scales[k][0], time_scales[k][1]) for k, family in enumerate(survey.families)}
-    cell_times = survey.cell_days * np.arange(survey.n_cells)
+    cell_times = survey.cell_days * (int(flags.t[0] / survey.cell_days) + 0.5 + np.arange(survey.n_cells))
 
     x = ProbitOU("x", cell_times, level, pt.exp(log_sd), pt.exp(log_timescale))  # (3)
     p = survey.held_factors(flags) * pm.math.invprobit(x[flags.mag_bin, survey.cell(flags.t)])  # (1)
