@@ -73,7 +73,10 @@ def test_a_stored_fit_recovers_the_loss_and_wins_on_held_out_stars(run, tmp_path
 
 @pytest.mark.parametrize(("spread", "least", "most"), [(0, 1, 1.15), (0.1, 2, 3.5)])
 def test_the_widened_interval_follows_the_scatter_of_a_simple_estimate(spread, least, most):
-    """Stars differ by chance in their efficiency. The estimate is the log ratio of two groups' rates."""
+    """Stars differ by chance in their efficiency. The estimate is the log ratio of two groups' rates.
+
+    The state's probabilities are 3% too low for all, which is no difference between stars.
+    """
     rng, state = np.random.default_rng(0), toy_state()
     flags = spread_flags(1910, 1990, 40_000)._replace(star=rng.permutation(40_000) % 400)
     flags = flags._replace(mag_bin=flags.mag_bin + 4, offset=0 * flags.offset)
@@ -81,7 +84,7 @@ def test_the_widened_interval_follows_the_scatter_of_a_simple_estimate(spread, l
     flags, p, odd = covariates.look_up(flags), state.probability(flags), flags.star % 2 == 1
 
     def outcomes(spread):
-        return rng.random(len(p)) < p * (1 + spread * rng.choice([-1, 1], 400))[flags.star]
+        return rng.random(len(p)) < 1.03 * p * (1 + spread * rng.choice([-1, 1], 400))[flags.star]
 
     def estimates(spread):
         return [np.log(seen[odd].mean() / seen[~odd].mean()) for seen in map(outcomes, [spread] * 300)]

@@ -48,9 +48,10 @@ def summarise_effects(state: State, flags: Flags, effect: np.ndarray) -> dict[st
     covariate tells. The inflation is the ratio of the score's sandwich errors (Liang & Zeger 1986) by star
     and by flag, and at least 1:
 
-        u = (d − d̄) (detected − p) / (1 − p),    inflation² = Σ_stars (Σ u)² / Σ u²
+        u = (d − d̄) (e − ē),    e = (detected − p) / (1 − p),    inflation² = Σ_stars (Σ u)² / Σ u²
 
-    Here d is the distance from the anchor, and p the fitted probability.
+    Here d is the distance from the anchor, and p the fitted probability. Since p has followed each miss
+    down, ē is above 0, and would pass for a difference between stars if it were left in.
 
     Args:
         flags: Those fitted, with their covariates.
@@ -66,7 +67,7 @@ def summarise_effects(state: State, flags: Flags, effect: np.ndarray) -> dict[st
     for k, name in enumerate(covariates.names):
         low, median, high = np.quantile(effect[:, k], [0.05, 0.5, 0.95]).tolist()
         distance = distances[median > 0][k]
-        score = (distance - distance.mean()) * residual
+        score = (distance - distance.mean()) * (residual - residual.mean())
         inflation = max(1.0, float(np.linalg.norm(np.bincount(star, score)) / np.linalg.norm(score)))
         wide = {
             "wide_low": median + inflation * (low - median),
@@ -91,7 +92,8 @@ def _columns(folder: RunFolder, stars: np.ndarray, source: Any) -> Iterator[tupl
         raise InputError(f"{word}: is no file, nor one of the flags' columns that can be covariates: {known}")
     else:
         where = str(source) if isinstance(source, str | Path) else "the table of covariates"
-        table = _for_stars(read_covariates(source), stars, where, folder.path)
+        given = source.to_frame() if isinstance(source, pd.Series) else source
+        table = _for_stars(read_covariates(given), stars, where, folder.path)
         for name in table:
             if name.lower() in OF_TRANSIT:
                 raise InputError(f"{where}: {name} is also a column of the flags; rename it")

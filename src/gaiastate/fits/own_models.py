@@ -12,12 +12,13 @@ from gaiastate.fits.sampler.arrangement import arrange
 from gaiastate.fits.sampler.densities import survey_of
 from gaiastate.models.changes import changes_of, fingerprint, rebuild, recipe_of, unwritten
 from gaiastate.models.flags import Flags
+from gaiastate.models.gaps.scopes import distinguish_samples
 from gaiastate.models.integrated import Detections
 from gaiastate.models.options import MODELS, model_options
 from gaiastate.state.stored import fitted_state
 from gaiastate.storage.run_folder import RunFolder
 
-_COMPARED = ("t", "mag_bin", "detected", "site", "offset", "offset_error")
+_COMPARED = [name for name in Flags._fields if name != "covariates"]
 
 
 def counts_rejected(folder: RunFolder, model: pm.Model, expected: bool) -> bool:
@@ -30,16 +31,13 @@ def counts_rejected(folder: RunFolder, model: pm.Model, expected: bool) -> bool:
     if not isinstance(model["detected"].owner.op, Detections):
         raise InputError("a stored fit keeps the curves itself; build the model without explicit=True")
     for choice in (expected, not expected):
-        if _same(survey.flags, read_flags(folder, choice, survey.options.mean_bins)):
+        flags = distinguish_samples(read_flags(folder, choice, survey.options.mean_bins), survey.options)
+        if all(np.array_equal(getattr(survey.flags, name), getattr(flags, name)) for name in _COMPARED):
             return choice
     raise InputError(
         f"{folder.path}: the model was built on other flags, of another run or of this one before it was "
         "prepared again; build it again from this run"
     )
-
-
-def _same(ours: Flags, theirs: Flags) -> bool:
-    return all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in _COMPARED)
 
 
 def record_of(model: pm.Model) -> dict[str, str]:

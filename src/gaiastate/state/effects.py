@@ -37,9 +37,9 @@ class Effects:
     def draws(self, flags: Flags) -> NDArray[np.float32]:
         """Joint draws of f, (draw, flag)."""
         z = self.covariates.values(flags)
-        rates = np.hstack([loss_rates(self.effect), -np.log(self.average)]).astype(np.float32)
+        rates = np.hstack([loss_rates(self.effect), -np.log(self.average)])
         distances = np.vstack([np.nan_to_num(self.covariates.distances(z)), np.isnan(z.T)])
-        return np.exp(-rates @ distances.clip(max=1e30).astype(np.float32))
+        return np.exp((-rates @ distances).clip(min=-80).astype(np.float32))
 
     def moments(self, flags: Flags) -> tuple[Floats, Floats]:
         """The posterior mean and standard deviation of f."""

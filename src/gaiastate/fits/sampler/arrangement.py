@@ -47,7 +47,7 @@ class Arrangement(Survey):
     slot: NDArray[np.int32]  # (miss,) its index in the flattened (cell, WIDTH)
     survival: Singles  # (miss,) c · d, its chance of a detection at an efficiency of 1; see `held_factors`
     by_layer: dict[Layer, ArrangedLayer]
-    miss_distances: Singles  # (2 × covariate, miss); see `Covariates.distances`
+    miss_distances: NDArray[np.float64]  # (2 × covariate, miss); see `Covariates.distances`
     hit_distances: NDArray[np.float64]  # (2 × covariate,) summed over the detections
 
     @cached_property
@@ -121,7 +121,7 @@ def arrange(
         slot=slot,
         survival=survival,
         covariates=covariates,
-        miss_distances=distances[:, missed].astype(np.float32, order="C"),
+        miss_distances=distances.take(missed, axis=1),
         hit_distances=distances.sum(axis=1, where=flags.detected),
         by_layer={part.layer: part for group in map_threads(arrange_alike, alike) for part in group},
     )

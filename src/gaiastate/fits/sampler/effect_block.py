@@ -28,7 +28,7 @@ def update_effects(problem: Problem, chain: Chain, vector: Floats) -> Floats:
     if chain.widths is None:
         chain.widths = np.resize(1 / np.ptp(survey.covariates.anchors, axis=0), len(densities.effects))
     chosen = np.flatnonzero(latent.silenced == 0)
-    distances = survey.miss_distances.take(chosen, axis=1).astype(float)
+    distances = survey.miss_distances.take(chosen, axis=1)
     chance = survey.survival[chosen] * (1 - latent.miss.take(survey.slot[chosen]).astype(float).clip(1e-15))
 
     def density(at: Floats) -> float:

@@ -122,7 +122,7 @@ class Latent:
 
     def set_effect(self, survey: Arrangement, effect: Floats) -> None:
         """Take new effects of the covariates."""
-        factor = np.exp(-loss_rates(effect).astype(np.float32) @ survey.miss_distances)
+        factor = np.exp(-loss_rates(effect) @ survey.miss_distances).astype(np.float32)
         self.effect, self._with_effect = effect, survey.survival * factor
 
     def _survival(self, survey: Arrangement) -> Singles:
