@@ -233,3 +233,15 @@ def test_a_curve_at_new_times_has_the_law_of_a_gaussian_given_the_fitted_one():
         np.testing.assert_allclose(later[:, b].mean(axis=0), mean + gain @ (fitted[b] - mean), atol=0.02)
         np.testing.assert_allclose(np.cov(later[:, b].T), joint[3:, 3:] - gain @ joint[:3, 3:], atol=0.02)
         np.testing.assert_allclose(later[:, b, 2], fitted[b, 1], atol=1e-5)
+
+
+def test_flags_at_new_times_read_the_fitted_curve_on_its_grid():
+    trace = xr.Dataset({"x": (("chain", "draw", "day"), [[[9.0, -9.0, 9.0, -9.0]]])})
+    with pm.Model():
+        x, t = ProbitOU("x", np.arange(4.0), 0, 1, 1), pm.Data("t", [0.0, 1.0])
+        GapChain("d", t, pm.math.invprobit(x[t.astype("int64")]), 1e9, 1e-9, observed=[1, 0])
+        pm.set_data({"t": [3.5, 2.5, 0.1, 1.2, 0.7]})
+        drawn = pm.sample_posterior_predictive(
+            trace, predictions=True, progressbar=False, compile_kwargs={"mode": PLAIN}
+        )
+    np.testing.assert_array_equal(drawn["predictions"]["d"][0, 0], [0, 1, 1, 0, 1])
