@@ -51,6 +51,23 @@ def test_each_star_gets_the_factor_of_its_own_covariate(run):
     assert own.colnames[:-1] == other.colnames and "fit_changes" not in other.meta
 
 
+@pytest.mark.parametrize(("last", "marked"), [(4000.0, False), (1900.0, True)])
+def test_a_covariate_of_the_transit_needs_no_column_and_can_be_extrapolated(make_run, last, marked):
+    flags = spread_flags(START, END, 2)._replace(t=np.array([1600.0, last]))
+    covariates = Covariates.of(flags, ["t_gaia"], np.arange(1), {})
+    tree = state_tree(replace(toy_state(), effects=Effects.of(covariates, np.zeros((N_DRAWS, 1)), flags)))
+    tree.attrs |= {"model": "mine", "method": "posterior", "release": "dr3", "converged": 1, "problems": ""}
+
+    def write(scratch):
+        tree.to_netcdf(scratch / "posterior-mine.nc", engine="h5netcdf")
+        return {"model": "mine", "method": "posterior", "file": "posterior-mine.nc"}
+
+    folder = RunFolder(make_run())
+    folder.stage("own-mine", write, {})
+    counts = gaiastate.Predictor(run=folder.path, model="mine").counts(10.0, 20.0, mag=15)
+    assert list(counts["extrapolated"]) == [marked]
+
+
 def test_a_list_without_the_covariate_is_refused(run):
     with pytest.raises(gaiastate.InputError, match="red"):
         gaiastate.predict({"ra": [10.0], "dec": [20.0]}, mag=15, run=run, model="mine")

@@ -11,6 +11,7 @@ from astropy.table import Table
 from gaiastate.errors import InputError, notice
 from gaiastate.models.catalogue.row import predict_rows
 from gaiastate.models.catalogue.scans import Scans
+from gaiastate.models.flags import Flags
 from gaiastate.parallel import map_threads
 from gaiastate.products.columns import labelled_table
 from gaiastate.products.positions import Columns, Targets, read_targets
@@ -229,7 +230,8 @@ class Predictor:
             position = orbit.position(found.t_gaia).T.copy()
             columns |= dict(zip(("gaia_x", "gaia_y", "gaia_z"), position, strict=True))
         columns |= self._setting.chances.columns(flags, stars)
-        columns |= {name: values.repeat(counts) for name, values in self._caution(targets, stars).items()}
+        caution = self._caution(targets, stars, flags)
+        columns |= {name: values.repeat(counts) for name, values in caution.items()}
         return columns | ({"p_draw": self._setting.chances.draws(flags, stars)} if draws else {})
 
     def _tails(self, targets: Targets) -> tuple[Columns, Tails, Columns]:
@@ -239,7 +241,7 @@ class Predictor:
         return (
             targets.labels | own,
             count_tails(draws, flags.star, n_stars, shares),
-            self._caution(targets, stars),
+            self._caution(targets, stars, flags),
         )
 
     def _counts(self, targets: Targets, at_least: int, draws: bool) -> Columns:
@@ -286,7 +288,7 @@ class Predictor:
             )
         return setting.calibration
 
-    def _caution(self, targets: Targets, stars: Subjects | Scans) -> Columns:
+    def _caution(self, targets: Targets, stars: Subjects | Scans, flags: Flags | None = None) -> Columns:
         """The column `extrapolated`, if there is a calibration or a covariate that can be extrapolated."""
         calibration, state, marks = self._setting.calibration, self._setting.state, []
         if calibration is not None:
@@ -295,6 +297,9 @@ class Predictor:
             fitted = state.effects.covariates
             least, greatest = fitted.extent[:, [fitted.names.index(name) for name in self._covariates]]
             marks.append(((targets.covariates < least) | (targets.covariates > greatest)).any(axis=1))
+        if state is not None and state.effects is not None and flags is not None:
+            beyond = state.effects.beyond(flags).any(axis=1)  # a covariate of the transit may be, too
+            marks.append(np.bincount(flags.star, beyond, len(stars.mag)) > 0)
         return {"extrapolated": np.any(marks, axis=0)} if marks else {}
 
 
