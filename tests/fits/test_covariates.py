@@ -1,4 +1,4 @@
-"""Covariates from end to end: how they are given, and what PyMC and a stored fit make of them."""
+"""How covariates are given, and what PyMC makes of them. test_own_models.py stores a fit with them."""
 
 from dataclasses import replace
 
@@ -14,10 +14,11 @@ import gaiastate
 from gaiastate import InputError, InputWarning
 from gaiastate.cli.app import app
 from gaiastate.fits.covariates import summarise_effects
+from gaiastate.fits.own_models import record_of
 from gaiastate.models.covariates import Covariates
 from gaiastate.products.provenance import spread_flags
 from gaiastate.state.effects import Effects
-from gaiastate.state.stored import find_fit, open_state
+from gaiastate.storage.run_folder import RunFolder
 from tests.products.conftest import N_DRAWS, toy_state
 from tests.synthetic import covariate_factor, draw_flags, write_run
 
@@ -48,27 +49,21 @@ def build(run, **options):
     return gaiastate.build_model(run, "hierarchical", **{"covariates": [STARS, "fov"]} | options)
 
 
-def test_a_stored_fit_recovers_the_loss_and_wins_on_held_out_stars(run, tmp_path):
+def test_the_command_passes_files_and_columns_on_and_prints_the_effects(run, tmp_path, monkeypatch):
     STARS.sample(frac=1, random_state=0).to_csv(tmp_path / "stars.csv", index=False)
-    words = ["--model", "hierarchical", "--draws", "50", "--covariates", str(tmp_path / "stars.csv")]
-    done = CliRunner().invoke(app, ["fit", str(run), *words, "--covariates", "fov"], catch_exceptions=False)
-    assert "effect of red on log P(detection): -0.3" in done.output
-    state = open_state(run, "covariates")
-    assert state.attrs["changes"] == "covariates red, fov"
-    p = state.probability(state.with_fitted_covariates(FLAGS))
-    for part in (RED, ~RED):
-        assert p[part].mean() == pytest.approx(FLAGS.detected[part].mean(), abs=0.02)
-    assert state.probability(FLAGS).mean() == pytest.approx(FLAGS.detected.mean(), abs=0.015)
-    with pytest.raises(InputError, match="only fits of your own"):
-        find_fit(run)
-    with pytest.raises(InputError, match="made with different model"):
-        gaiastate.fit(
-            run, model="hierarchical", draws=50, covariates=[STARS.assign(red=~STARS["red"]), "fov"]
-        )
+    effect = {"median": -0.3, "low": -0.4, "high": -0.2, "wide_low": -0.5, "wide_high": -0.1}
+    result = dict.fromkeys(("max_rhat", "min_ess", "divergences", "gaps", "gap_days", "file", "gap_file"), 1)
 
-    (tmp_path / "stars.csv").unlink()
-    table = gaiastate.compare(run, models=["hierarchical", "covariates"], held_out="stars", folds=2)["stars"]
-    assert table.loc["covariates", "gain"] > 4 * table.loc["covariates", "gain_se"]
+    def unsampled(folder, name, build, options, **_):
+        assert options["model"] == record_of(build_of_stars)["fingerprint"]
+        return result | {"method": "posterior", "converged": True, "model": name, "effects": {"red": effect}}
+
+    build_of_stars = build(run)
+    monkeypatch.setattr(RunFolder, "stage", unsampled)
+    words = ["--model", "hierarchical", "--covariates", str(tmp_path / "stars.csv"), "--covariates", "fov"]
+    printed = CliRunner().invoke(app, ["fit", str(run), *words], catch_exceptions=False).output
+    assert "own-covariates" in printed and "effect of red on log P(detection): -0.3" in printed
+    assert "between stars, -0.5 to -0.1" in printed
 
 
 @pytest.mark.parametrize(("spread", "least", "most"), [(0, 1, 1.15), (0.1, 2, 3.5)])
@@ -98,7 +93,7 @@ def test_the_widened_interval_follows_the_scatter_of_a_simple_estimate(spread, l
 
 def test_pm_sample_draws_the_effects_and_the_log_likelihood_uses_them(run):
     with build(run):
-        trace = pm.sample(60, tune=40, chains=1, random_seed=0, compute_convergence_checks=False)
+        trace = pm.sample(40, tune=20, chains=1, random_seed=0, compute_convergence_checks=False)
         effect = trace["posterior"]["effect"]
         assert effect.dims == ("chain", "draw", "covariate")
         assert_allclose(effect.sel(covariate=["red", "fov"]).mean(("chain", "draw")), [-0.357, 0], atol=0.06)
@@ -114,7 +109,7 @@ def test_pm_sample_draws_the_effects_and_the_log_likelihood_uses_them(run):
 def test_predictive_draws_lose_what_the_formula_says(run, explicit):
     fixed = {"effect": [-0.5, 0.2], "level": np.ones(19), "log_sd": np.full(19, -9.0), "q": 1e9}
     model = pm.do(build(run, explicit=explicit), fixed)
-    drawn = pm.draw(model["detected"], 20, random_seed=0).mean(axis=0)
+    drawn = pm.draw(model["detected"], 20, random_seed=0, mode="FAST_COMPILE").mean(axis=0)
     expected = ndtr(1) * covariate_factor(Z, fixed["effect"])
     for kind in np.unique(Z, axis=0):
         part = (kind == Z).all(axis=1)

@@ -5,33 +5,33 @@ import shutil
 import numpy as np
 import pymc as pm
 import pytest
-from typer.testing import CliRunner
+import xarray as xr
 
 import gaiastate
 from gaiastate import InputError
-from gaiastate.cli.app import app
-from gaiastate.diagnostics.compare import WITH_OWN, comparison_table, load_scores
+from gaiastate.diagnostics.compare import WITH_OWN
+from gaiastate.fits.own_models import record_of, stored_model
 from gaiastate.state.stored import find_fit, open_state, own_fits
 from gaiastate.storage.run_folder import RunFolder
-from tests.synthetic import draw_flags, write_run
+from tests.fits.test_covariates import FLAGS, RED, STARS
+from tests.synthetic import write_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::gaiastate.ConvergenceWarning")
-FLAGS = draw_flags(np.random.default_rng(3), [0, 400, 300], 3, 1.5, 0.2, 1.5, 0.3, 1.0)[0]
 FOLDS = {"held_out": "stars", "folds": 2}
 
 
-def pessimist(run, level=-1.0):
-    """Sure that the efficiency is 16%, though it is 93%."""
-    priors = {"level": pm.Normal.dist(level, 0.01, shape=19), "log_sd": pm.Normal.dist(-4, 0.01, shape=19)}
-    with gaiastate.build_model(run, "hierarchical", priors=priors) as model:
-        pm.Potential("short", -model["r"])
+def own(run, log_r=-5.0, stars=STARS):
+    """With covariates, a prior, a potential and a fixed value."""
+    priors = {"r": pm.LogNormal.dist(log_r, 0.01)}
+    with gaiastate.build_model(run, "hierarchical", priors=priors, covariates=[stars, "fov"]) as model:
+        pm.Potential("pull", -1e4 * (model["level_mean"] - 0.5) ** 2)
     return pm.do(model, {"q": 2.0})
 
 
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
     run = write_run(FLAGS, tmp_path_factory.mktemp("run"))
-    gaiastate.fit(run, model=pessimist(run), name="mine", draws=50)
+    gaiastate.fit(run, model=own(run), name="mine", draws=50)
     return run
 
 
@@ -42,15 +42,26 @@ def run(fitted, tmp_path):
 
 def test_the_stored_fit_is_of_the_users_model_and_says_what_was_changed(run):
     state = open_state(run, "mine")
-    assert state.moments["mean"][:, 1].mean() < 0.3 < 0.7 < FLAGS.detected.mean()
+    with xr.open_datatree(run / "posterior-mine.nc") as tree:
+        means = tree["posterior"].to_dataset().mean()
+    assert (float(means["r"]), float(means["level_mean"])) == pytest.approx((np.exp(-5), 0.5), rel=0.02)
     assert (state.attrs["model"], state.attrs["base_model"]) == ("mine", "hierarchical")
     assert sorted(state.attrs["changes"].split("; ")) == [
-        "potential short",
-        "prior of level = Normal(-1, 0.01)",
-        "prior of log_sd = Normal(-4, 0.01)",
+        "covariates red, fov",
+        "potential pull",
+        "prior of r = LogNormal(-5, 0.01)",
         "q fixed at 2",
     ]
     assert (run / "gaps-mine.ecsv").exists()
+
+
+def test_its_predictions_recover_the_loss(run):
+    state = open_state(run, "mine")
+    p = state.probability(state.with_fitted_covariates(FLAGS))
+    for part in (RED, ~RED):
+        assert p[part].mean() == pytest.approx(FLAGS.detected[part].mean(), abs=0.02)
+    assert state.probability(FLAGS).mean() == pytest.approx(FLAGS.detected.mean(), abs=0.015)
+    assert own_fits(run)["mine"]["effects"]["red"]["median"] == pytest.approx(np.log(0.7), abs=0.06)
 
 
 def test_it_is_never_the_runs_default_nor_the_fit_of_its_base(run):
@@ -66,9 +77,10 @@ def test_it_is_never_the_runs_default_nor_the_fit_of_its_base(run):
 
 def test_the_same_model_is_finished_and_a_changed_one_is_not(run):
     before = (run / "summary.json").read_text()
-    assert gaiastate.fit(run, model=pessimist(run), name="mine", draws=50) == own_fits(run)["mine"]
-    with pytest.raises(InputError, match="own-mine stage was made with different model"):
-        gaiastate.fit(run, model=pessimist(run, -0.9), name="mine", draws=50)
+    assert gaiastate.fit(run, model=own(run), name="mine", draws=50) == own_fits(run)["mine"]
+    for other in (own(run, -4.9), own(run, stars=STARS.assign(red=~STARS["red"]))):
+        with pytest.raises(InputError, match="own-mine stage was made with different model"):
+            gaiastate.fit(run, model=other, name="mine", draws=50)
     assert (run / "summary.json").read_text() == before
 
 
@@ -83,7 +95,7 @@ def test_a_name_that_is_unfit_for_a_file_or_is_taken_is_refused(run, name):
 
 
 def test_a_model_of_other_flags_is_refused_and_new_flags_remove_the_fit(run, tmp_path):
-    model, other = pessimist(run), write_run(FLAGS._replace(t=FLAGS.t + 1), tmp_path / "other")
+    model, other = own(run), write_run(FLAGS._replace(t=FLAGS.t + 1), tmp_path / "other")
     with pytest.raises(InputError, match="built on other flags"):
         gaiastate.fit(other, model=model, name="mine")
     with pytest.raises(InputError, match="needs a name"):
@@ -99,25 +111,13 @@ def test_a_model_of_other_flags_is_refused_and_new_flags_remove_the_fit(run, tmp
         gaiastate.compare(run, models={"full": "full", "mine": model})
 
 
-def test_compare_scores_it_by_name_as_it_does_the_model_itself(run):
-    words = [
-        "compare",
-        str(run),
-        "--model",
-        "baseline",
-        "--model",
-        "mine",
-        "--held-out",
-        "stars",
-        "--folds",
-        "2",
-    ]
-    assert "best: baseline" in CliRunner().invoke(app, words).output
-    by_name = comparison_table(load_scores(run, WITH_OWN)["stars"])["log_loss"]
-    models = {"baseline": "baseline", "again": pessimist(run)}
-    itself = gaiastate.compare(run, models=models, overwrite=True, **FOLDS)["stars"]["log_loss"]
-    assert by_name["mine"] == pytest.approx(itself["again"], rel=0.03)
-    assert by_name["mine"] > 2 * by_name["baseline"]
-    assert "comparison" not in RunFolder(run).stages()
+def test_compare_makes_it_again_from_the_folder_and_scores_it(run):
+    again = stored_model(RunFolder(run), own_fits(run)["mine"])
+    assert sorted(record_of(again)["changes"].split("; ")) == sorted(
+        own_fits(run)["mine"]["changes"].split("; ")
+    )
+    table = gaiastate.compare(run, models=["baseline", "mine"], **FOLDS)["stars"]
+    assert table.loc["mine", "gain"] > 4 * table.loc["mine", "gain_se"]
+    assert {"comparison", WITH_OWN} & set(RunFolder(run).stages()) == {WITH_OWN}
     with pytest.raises(InputError, match="different own models"):
-        gaiastate.compare(run, models=models | {"again": pessimist(run, -0.9)}, **FOLDS)
+        gaiastate.compare(run, models={"baseline": "baseline", "mine": own(run, -4.0)}, **FOLDS)
