@@ -165,7 +165,7 @@ def _read_all(inputs: Sequence[TableSource]) -> Iterator[Iterable[Epochs]]:
 def _is_small_file(source: TableSource) -> bool:
     if not isinstance(source, Path):
         return False
-    parquet = source.suffix.lower() in (".parquet", ".pq") and not on_cluster()
+    parquet = source.suffix.lower() in (".parquet", ".parq", ".pq") and not on_cluster()
     return source.stat().st_size <= (_WHOLE_PARQUET_BYTES if parquet else _WHOLE_FILE_BYTES)
 
 

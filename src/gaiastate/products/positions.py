@@ -10,7 +10,7 @@ import numpy as np
 
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.options import COVARIATE, MAG, StarList
-from gaiastate.inputs.tables.coordinates import are_coordinates, coordinate_columns
+from gaiastate.inputs.tables.coordinates import NO_TRACKS, are_coordinates, coordinate_columns
 from gaiastate.spacecraft.directions import Stars
 
 type Columns = dict[str, np.ndarray]
@@ -82,6 +82,16 @@ def is_position(text: str) -> bool:
     )
 
 
+def notice_light_curve(targets: Targets, transits: int) -> None:
+    """Give notice if these stars, with so many transits in all, are one with a magnitude for each transit."""
+    stars, count = targets.stars, len(targets.mag)
+    if count > 1 and transits == count**2 and not np.ptp(stars.ra) and not np.ptp(stars.dec):
+        notice(
+            f"the position has {count} magnitudes and {count} transits. They are not a light curve: each "
+            f"magnitude is a star of its own, with all {count} transits"
+        )
+
+
 def _targets(columns: Columns, covariates: Sequence[str]) -> Targets:
     missing = np.full(len(columns["ra"]), np.nan)
     parallax, pmra, pmdec = (columns.get(name, missing) for name in _MOTION)
@@ -104,6 +114,11 @@ def _sources(
         columns = _from_angles(stars, dec)
     elif are_coordinates(stars):
         columns = coordinate_columns(stars)
+        times = columns.get("ref_epoch", np.zeros(0))
+        if "pmra" not in columns and len(np.unique(times[np.isfinite(times)])) > 1:
+            notice(
+                f"the coordinates have several obstimes and no proper motion, as a track does. {NO_TRACKS}"
+            )
     elif (texts := _texts(stars)) is not None:
         columns = Position(position=texts)
     elif isinstance(stars, str | os.PathLike | StarList) or _is_table(stars):
@@ -167,6 +182,7 @@ def _from_list(
         options,
         unused=set(STAR_COLUMNS) - used,
         covariates=covariates,
+        typed=direct,
         name="the position" * direct,
         resolver=resolver_for(options),
     )

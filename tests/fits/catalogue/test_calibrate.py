@@ -113,7 +113,7 @@ def test_bad_rows_are_named_and_nothing_is_written(real_rows, tmp_path):
     for rows, options, message in (
         (real_rows.drop(columns="matched_transits"), {}, "no matched_transits column"),
         (real_rows.assign(matched_transits=2.5), {}, "row 1: matched_transits '2.5' is not a count"),
-        (real_rows.assign(dec=100.0), {}, "dec '100.0' is not from"),
+        (real_rows.assign(dec=100.0), {}, "dec '100.0' is outside"),
         (real_rows.assign(ref_epoch=2015.5), {}, "give --release dr2"),
         (real_rows[:40], {}, "has 40 usable rows"),
         (real_rows.assign(phot_g_mean_mag=23.0), {}, "has 0 usable rows"),

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,3 +79,13 @@ def test_the_gaia_gap_table_on_any_clock(edges, unit, fov):
     np.testing.assert_allclose(gaps[["start_rev", "end_rev"]], REVOLUTIONS, atol=1e-4, rtol=0)
     assert (list(gaps["fov"]), list(gaps["ccd_row"])) == ([-1, 0, 1], [0, 3, 0])
     assert set(gaps["description"]) == {"Safe mode"}
+
+
+@pytest.mark.parametrize(
+    "headings", ["tbeg,tend", "T_BEG,T_END", "rev_start,rev_stop", "obmt_begin,obmt_end"]
+)
+def test_the_layout_of_the_papers_authors_and_its_like(headings, tmp_path):
+    text = (Path(__file__).parents[2] / "data" / "star_lists" / "gaps_tbeg.csv").read_text()
+    (tmp_path / "gaps.csv").write_text(text.replace("tbeg,tend", headings))
+    gaps = read_gap_list(tmp_path / "gaps.csv")
+    assert gaps[["start_rev", "end_rev"]].to_numpy().tolist() == [[1500, 1502.5], [3000.25, 3001]]

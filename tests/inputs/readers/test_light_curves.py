@@ -149,8 +149,8 @@ def test_a_table_with_neither_ids_nor_flags_is_taken_as_cleaned():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"g_transit_time": TIMES + 2455197.5}, "looks like a Julian date"),
-        ({"g_transit_time": TIMES + 55197}, "modified Julian date"),
+        ({"g_transit_time": TIMES + np.array([2455197.5, 0])}, "row 2: time .* is outside the mission"),
+        ({"g_transit_time": TIMES + 55197.5}, "disagrees with its transit_id"),
         ({"g_transit_time": TIMES + 0.5}, "disagrees with its transit_id"),
         ({"transit_id": IDS.astype(float)}, "floating point"),
         ({"transit_id": [1, 2]}, "not a Gaia transit id"),
@@ -210,5 +210,53 @@ def test_a_science_alerts_light_curve_is_named(title):
 
 def test_a_date_column_serves_for_want_of_a_time():
     assert list(records({"source_id": [7, 7], "BJD": TIMES, "magnitude": [15, 15]})["t_bary"]) == list(TIMES)
-    with pytest.raises(InputError, match="looks like a modified Julian date"):
-        records({"source_id": [7, 7], "mjd": TIMES + 55197, "mag": [15, 15]})
+    for zero in (2455197.5, 55197, 5197.5):
+        with pytest.warns(InputWarning, match="times are read as .*Julian dates"):
+            assert list(
+                records({"source_id": [7, 7], "jd": TIMES + zero, "mag": [15, 15]})["t_bary"]
+            ) == list(TIMES)
+
+
+@pytest.mark.filterwarnings("ignore::gaiastate.InputWarning")
+@pytest.mark.parametrize(("name", "count"), [("filter_column_{}.csv", 52), ("jd_no_header_{}.dat", 53)])
+def test_a_column_of_filters_and_a_file_with_no_header(name, count, tmp_path):
+    prepare(CASES / name.format(5597002643420479616), tmp_path)
+    assert list(pd.read_parquet(tmp_path / "detections.parquet")["mag"]) == [16] * count
+
+
+THREE_BANDS = {
+    "source_id": 7,
+    "time": np.add.outer(TIMES, np.array([0, 27, 35]) / 86400).ravel(),
+    "mag": [16, 17, 15] * 2,
+}
+
+
+@pytest.mark.parametrize("heading", ["Filter", "passband", "filter_name", "channel"])
+@pytest.mark.parametrize("bands", ["G BP RP", "g bp rp", "Gaia_G Gaia_BP Gaia_RP", "GAIA/GAIA3.G G_BP Grp"])
+def test_bands_are_known_by_their_cells(heading, bands):
+    found = records(saved("a.csv", THREE_BANDS | {heading: bands.split() * 2}))
+    assert found[["t_bary", "mag"]].tolist() == [(time, 16) for time in TIMES]
+
+
+@pytest.mark.parametrize(
+    ("more", "cause"),
+    [
+        ({}, "no band column"),
+        ({"code": [1, 2, 3] * 2}, "no band column"),
+        ({"filter": list("GVI") * 2}, "'V' is not G"),
+    ],
+)
+def test_bands_that_cannot_be_told_apart_are_refused(more, cause):
+    with pytest.raises(InputError, match=cause):
+        records(saved("a.csv", THREE_BANDS | more))
+
+
+@pytest.mark.parametrize("row", ["{},16.0", "{} 16.0 0.01", "{};16.0;0.01;G"])
+def test_rows_with_no_header_must_be_a_time_and_a_magnitude(row):
+    def of(form):
+        return records(FileBytes("4295806720.dat", "\n".join(map(form.format, TIMES)).encode()))
+
+    with pytest.warns(InputWarning, match="no header are read as time, mag"):
+        assert of(row)[["t_bary", "mag"]].tolist() == [(time, 16) for time in TIMES]
+    with pytest.raises(InputError, match="is not a Gaia light curve"):
+        of(row.replace("16.0", "7000.0"))

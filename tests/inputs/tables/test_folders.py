@@ -1,8 +1,9 @@
 import shutil
+from pathlib import Path
 
 import pytest
 
-from gaiastate.errors import InputWarning
+from gaiastate.errors import InputError, InputWarning
 from gaiastate.inputs.tables.folders import list_files
 from gaiastate.inputs.tables.reader import read_chunks
 
@@ -44,3 +45,29 @@ def test_a_hats_collection_gives_only_its_catalogue_as_a_folder_or_a_zip(tmp_pat
     packed = shutil.make_archive(tmp_path / "packed", "zip", tmp_path / "hats")
     for source, expected in ((tmp_path / "hats", 1), (packed, 1), (tmp_path / "hats" / "edge", 2)):
         assert [chunk.floats("x")[0] for chunk in read_chunks(source, {"x": (), "y": ()})] == [expected]
+
+
+@pytest.mark.parametrize("leaf", ["Npix={}.parquet", "Npix={}.parq", "Npix={}/part0.parquet"])
+def test_a_hats_catalogue_must_have_every_file_that_it_lists(leaf, tmp_path):
+    hats = tmp_path / "hats"
+    parts = [hats / "dataset/Norder=1/Dir=0" / leaf.format(pixel) for pixel in (4, 41)]
+    for part in parts:
+        part.parent.mkdir(parents=True, exist_ok=True)
+        part.write_text("x\n1")
+    (hats / "partition_info.csv").write_text("Norder,Npix\n1,4\n1,41\n")
+    assert list_files([hats]) == parts
+    parts[0].unlink()
+    for source in (hats, tmp_path, shutil.make_archive(tmp_path / "_packed", "zip", hats)):
+        with pytest.raises(InputError, match=r"partition_info.csv: lists Norder=1/Dir=0/Npix=4\.parq"):
+            list(read_chunks(source, {"x": ()}))
+    assert list_files([hats / "dataset"]) == parts[1:]
+
+
+def test_runs_and_records_beside_tables_are_skipped(tmp_path):
+    shutil.copytree(Path(__file__).parents[2] / "data" / "run_v1", tmp_path / "run1")
+    with pytest.raises(InputError, match="outside run folders"):
+        list_files([tmp_path])
+    (tmp_path / "stars.json").touch()
+    assert list_files([tmp_path]) == [tmp_path / "stars.json"]
+    (tmp_path / "a.csv").touch()
+    assert list_files([tmp_path]) == [tmp_path / "a.csv"]

@@ -1,47 +1,40 @@
 """Rows of `gaia_source` for a calibration: reading them, and signs of cuts."""
 
 from collections.abc import Iterator
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from gaiastate.errors import InputError, notice
+from gaiastate.inputs.readers.star_lists import StarReader, with_python_advice
+from gaiastate.inputs.readers.stars.layout import Layout
+from gaiastate.inputs.readers.stars.motions import NUMBERS
+from gaiastate.inputs.readers.stars.values import Values
 from gaiastate.inputs.tables.chunk import Chunk
-from gaiastate.inputs.tables.reader import TableSource, read_chunks
+from gaiastate.inputs.tables.reader import TableSource
 from gaiastate.spacecraft.releases import RELEASES
 
-_PARAMETERS = {"ra": "RA", "dec": "DE", "parallax": "Plx", "pmra": "pmRA", "pmdec": "pmDE"}
 DR2_NAMES = {
     "matched_transits": "matched_observations",
     "astrometric_matched_transits": "astrometric_matched_observations",
 }
-_REQUIRED = {  # each with VizieR's names
-    "ra": ("RA_ICRS",),
-    "dec": ("DE_ICRS",),
-    "phot_g_mean_mag": ("Gmag",),
-    "parallax": ("Plx",),
+_OF_TRANSITS = {  # each with VizieR's names. The other columns are those of any star list
     "matched_transits": ("MatchObs", DR2_NAMES["matched_transits"]),
     "astrometric_matched_transits": ("MatchObsA", DR2_NAMES["astrometric_matched_transits"]),
     "visibility_periods_used": ("Nper",),
 }
-_OPTIONAL = {
-    "pmra": (),
-    "pmdec": ("pmDE",),
-    "ref_epoch": (),
+_OF_QUALITY = {
     "phot_g_n_obs": ("o_Gmag",),
     "phot_bp_n_obs": ("o_BPmag",),
     "phot_rp_n_obs": ("o_RPmag",),
     "rv_nb_transits": ("o_RV",),
     "astrometric_params_solved": ("Solved",),
     "ruwe": (),
-    "ra_error": ("e_RA_ICRS",),
-    "dec_error": ("e_DE_ICRS",),
-    **{f"{name}_error": (f"e_{_PARAMETERS[name]}",) for name in ("parallax", "pmra", "pmdec")},
-    **{f"{a}_{b}_corr": (f"{_PARAMETERS[a]}{_PARAMETERS[b]}cor",) for a, b in combinations(_PARAMETERS, 2)},
 }
-COLUMNS = (*_REQUIRED, *_OPTIONAL)
-_COUNTS = [name for name in _REQUIRED | _OPTIONAL if name.endswith(("_transits", "_used", "_n_obs"))]
+_REQUIRED = ("ra", "dec", "phot_g_mean_mag", "parallax", *_OF_TRANSITS)
+_ERRORS = [name for name in NUMBERS if name.endswith(("_error", "_corr"))]
+COLUMNS = (*_REQUIRED, "pmra", "pmdec", "ref_epoch", *_OF_QUALITY, *_ERRORS)
+_COUNTS = [name for name in COLUMNS if name.endswith(("_transits", "_used", "_n_obs"))]
 _NO_G = (0, 25)
 
 
@@ -68,19 +61,23 @@ def read_rows(source: TableSource, release: str) -> pd.DataFrame:
 
 
 def _parts(source: TableSource, release: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    for chunk in read_chunks(source, _REQUIRED | _OPTIONAL):
-        chunk.require("a sample of gaia_source", *([name] for name in _REQUIRED))
-        values = {name: chunk.floats(name) for name in _REQUIRED | _OPTIONAL}
+    further, file = _OF_TRANSITS | _OF_QUALITY, ""
+
+    def complete(chunk: Chunk, layout: Layout, values: Values, before: int) -> None:
+        nonlocal file
+        file = chunk.file
+        chunk.require("a sample of gaia_source", *([name] for name in _REQUIRED[2:]))
+        values |= {name: chunk.floats(name) for name in COLUMNS if name not in values}
         _check(chunk, values, release)
-        yield chunk.file, pd.DataFrame(values)
+
+    try:
+        for values in StarReader(source, unused=("source_id", "name"), further=further, resolver=complete):
+            yield file, pd.DataFrame({name: values[name] for name in COLUMNS})
+    except InputError as error:
+        raise InputError(with_python_advice(str(error), "calibrate", "calibrate(StarList(...))")) from None
 
 
-def _check(chunk: Chunk, values: dict[str, np.ndarray], release: str) -> None:
-    for name in ("ra", "dec"):
-        if not chunk.units.get(name, "").lower().startswith(("deg", "°")) and chunk.units.get(name):
-            raise InputError(f"{chunk.file}: {name} is in {chunk.units[name]}; gaia_source has degrees")
-    chunk.refuse(~(np.abs(values["ra"] - 180) <= 180), "ra", "is not from 0 to 360 degrees")
-    chunk.refuse(~(np.abs(values["dec"]) <= 90), "dec", "is not from -90 to 90 degrees")
+def _check(chunk: Chunk, values: Values, release: str) -> None:
     mag = values["phot_g_mean_mag"]
     chunk.refuse((mag <= _NO_G[0]) | (mag > _NO_G[1]), "phot_g_mean_mag", "is not a G magnitude")
     for name in _COUNTS:

@@ -20,10 +20,25 @@ from gaiastate.inputs.tables.reader import TableSource, read_chunks
 from gaiastate.spacecraft.clocks import DAY, JD_ZERO, NANOSECONDS_PER_REV, rev_to_t, t_to_rev
 from gaiastate.spacecraft.releases import get_release
 
+
+def _spellings(*words: str) -> list[str]:
+    """Such as `tbeg`, `rev_start` and `gap_end`."""
+    before, after = ("", "t", "time", "rev", "obmt", "gap"), ("", "rev", "obmt", "obmt_rev")
+    return [f"{a}_{word}_{b}" for b in after for a in before for word in words]
+
+
 _NARROWER = ("strip", "window_class", "gate")
 _WANTED = {
-    "start_rev": ("start", "obmt_start", "start_obmt", "begin", "start_time"),
-    "end_rev": ("end", "obmt_end", "end_obmt", "stop", "end_time"),
+    "start_rev": (
+        "start",
+        "obmt_start",
+        "start_obmt",
+        "begin",
+        "start_time",
+        *_spellings("start", "begin", "beg"),
+        "from",
+    ),
+    "end_rev": ("end", "obmt_end", "end_obmt", "stop", "end_time", *_spellings("end", "stop"), "to"),
     "description": ("comment", "reason"),
     "instrument": ("processing_module",),
     **dict.fromkeys(("fov", "ccd_row", *_NARROWER), ()),
@@ -68,6 +83,9 @@ def _gaps(chunk: Chunk) -> pd.DataFrame:
     found = find_columns(chunk.header, {"start_rev": _WANTED["start_rev"], "start_time": ()})
     gaia_gap = found["start_rev"] == found.get("start_time")
     start, end = _revolutions(chunk, gaia_gap)
+    heading = chunk.header[found["start_rev"][0]]
+    if re.fullmatch(r"(?i)t(ime)?[\W_]*start", heading) and not chunk.units.get("start_rev"):
+        notice(f"{chunk.file}: {heading} is read as on-board revolutions; for days, head it `{heading} (d)`")
     chunk.refuse(end < start, "end_rev", "is before the start")
     description, instrument = (_text(chunk, column) for column in ("description", "instrument"))
     fov = np.where(["preceding" in text.lower() for text in instrument], 0, _fields(chunk, gaia_gap))

@@ -10,14 +10,22 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gaiastate.errors import InputError
+from gaiastate.errors import InputError, notice
+from gaiastate.inputs.readers.light_curve_columns import (
+    FIRST,
+    LAST,
+    ZEROS,
+    LightCurveSelector,
+    band_of,
+    clock_of,
+)
 from gaiastate.inputs.readers.origins import Origin, origin_of, other_product, refuse_alerts
-from gaiastate.inputs.readers.star_lists import SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS
+from gaiastate.inputs.readers.star_lists import SOURCE_ID_SPARE_BITS
 from gaiastate.inputs.tables.chunk import Chunk
 from gaiastate.inputs.tables.reader import TableSource, read_chunks
 from gaiastate.spacecraft import transit_id
-from gaiastate.spacecraft.clocks import JD_ZERO
-from gaiastate.spacecraft.releases import RELEASES, get_release
+from gaiastate.spacecraft.clocks import DAY, JD_ZERO
+from gaiastate.spacecraft.releases import get_release
 from gaiastate.storage.sorted_store import join
 
 EPOCH = np.dtype(
@@ -33,20 +41,6 @@ EPOCH = np.dtype(
     ]
 )
 
-_WANTED = {
-    "source_id": SOURCE_ID_NAMES,
-    "transit_id": ("Transit",),
-    "band": (),
-    "time": ("g_transit_time", "g_obs_time", "TimeG", "time", "obs_time", "g_time", "transit_time"),
-    "bjd": ("bjd_tcb", "t_bary", "jd", "mjd", "hjd"),  # only for want of a time and a transit id
-    "mag": ("g_transit_mag", "g_mag", "mag", "magnitude"),
-    "mag_error": ("g_transit_mag_error", "g_mag_error", "e_Gmag", "mag_error", "mag_err"),
-    "flux": ("g_transit_flux", "g_flux", "FG", "flux"),
-    "flux_error": ("g_transit_flux_error", "g_flux_error", "e_FG", "flux_error"),
-    "rejected_by_photometry": (),
-    "rejected_by_variability": ("variability_flag_g_reject", "GrVFlag"),
-    "solution_id": ("SolID",),
-}
 _MAX_LIGHT_TIME = 0.0065  # days: 1.03 au and the crossing of the focal plane
 _MAG_PER_LOG_FLUX = 2.5 / np.log(10)
 
@@ -76,7 +70,7 @@ def read_light_curves(source: TableSource) -> Iterator[Epochs]:
     A table of another of the archive's products, such as a spectrum, gives no transits, and its `origin`
     names the product.
     """
-    for chunk in read_chunks(source, _WANTED):
+    for chunk in read_chunks(source, LightCurveSelector()):
         if product := other_product(chunk):
             yield Epochs(chunk.file, np.zeros(0, EPOCH), 0, 0, 0, Origin(product=product))
             continue
@@ -114,8 +108,10 @@ def _in_g_band(chunk: Chunk) -> NDArray[np.bool_]:
     if "band" not in chunk:
         return np.ones(len(chunk), bool)
     encoded = chunk.columns["band"].cast(pa.string()).fill_null("").dictionary_encode()
-    names = [re.sub(r"^B'|[\s'\"]", "", name.upper()) for name in encoded.dictionary.to_pylist()]
-    bands, index = np.array(names, str), encoded.indices.to_numpy()
+    bands, index = (
+        np.array(list(map(band_of, encoded.dictionary.to_pylist())), str),
+        encoded.indices.to_numpy(),
+    )
     chunk.refuse(~np.isin(bands, ["G", "BP", "RP"])[index], "band", "is not G, BP or RP")
     return (bands == "G")[index]
 
@@ -137,9 +133,11 @@ def _colour_only(colours: Chunk, in_g: NDArray[np.void]) -> NDArray[np.void]:
 
 def _refuse_mixed_bands(file: str, records: NDArray[np.void]) -> None:
     """A long table that lost its band column would pass BP and RP magnitudes off as G."""
-    ordered = records[np.lexsort([records["transit_id"], records["source_id"]])]
+    ordered = records[np.lexsort([records["t_bary"], records["transit_id"], records["source_id"]])]
     repeated = (np.diff(ordered["transit_id"]) == 0) & (np.diff(ordered["source_id"]) == 0)
-    differing = repeated & (ordered["transit_id"][1:] > 0) & (np.abs(np.diff(ordered["mag"])) > 0.05)
+    seconds = np.diff(ordered["t_bary"]) * DAY  # BP follows G by 27 s; G's own CCDs are 4.9 s apart
+    repeated &= (ordered["transit_id"][1:] > 0) | (seconds < 1) | ((seconds > 15) & (seconds < 60))
+    differing = repeated & (np.abs(np.diff(ordered["mag"])) > 0.05)
     if differing.sum() > len(records) / 4:
         raise InputError(f"{file}: gives several magnitudes for each transit, but has no band column")
 
@@ -181,18 +179,17 @@ def _source_ids(chunk: Chunk) -> NDArray[np.int64]:
 
 def _checked_times(chunk: Chunk, ids: NDArray[np.int64]) -> NDArray[np.float64]:
     """The time column, once it and the transit ids are shown to be Gaia's."""
-    first, last = min(r.start for r in RELEASES.values()) - 1, max(r.end for r in RELEASES.values()) + 1
     time, known = chunk.floats("time"), ids > 0
-    outside = (time < first) | (time > last)
-    if outside.any():
-        value = time[np.argmax(outside)]
-        systems = {"a Julian date": JD_ZERO, "a modified Julian date": JD_ZERO - 2400000.5}
-        guess = next((name for name, zero in systems.items() if first < value - zero < last), None)
-        cause = f"looks like {guess}" if guess else "is outside the mission"
-        chunk.refuse(outside, "time", f"{cause}; times must be the archive's, BJD(TCB) - {JD_ZERO}")
+    if (dated := time[np.isfinite(time)]).size and (clock := clock_of(dated[0])):
+        notice(f"the light curves' times are read as {clock}, at the barycentre and in TCB")
+        time -= ZEROS[clock]
+    outside = (time < FIRST) | (time > LAST)
+    chunk.refuse(
+        outside, "time", f"is outside the mission; times must be the archive's, BJD(TCB) - {JD_ZERO}"
+    )
     if known.any():
         fields = transit_id.decode(ids)
-        valid = (fields.t_gaia > first) & (fields.t_gaia < last) & (fields.fov <= 1) & (fields.ccd_row >= 1)
+        valid = (fields.t_gaia > FIRST) & (fields.t_gaia < LAST) & (fields.fov <= 1) & (fields.ccd_row >= 1)
         chunk.refuse(known & ~valid, "transit_id", "is not a Gaia transit id; was it rounded or cut short?")
         chunk.refuse(
             known & (np.abs(time - fields.t_gaia) > _MAX_LIGHT_TIME),

@@ -1,5 +1,6 @@
 """Star lists as astronomers have them: ICRS positions, with what astrometry and names they have."""
 
+import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
@@ -8,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gaiastate.errors import InputError, notice
-from gaiastate.inputs.readers.stars.labels import LEAST_GAIA_ID, SOURCE_ID_SPARE_BITS
+from gaiastate.inputs.readers.stars.labels import LEAST_GAIA_ID, SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS
 from gaiastate.inputs.readers.stars.layout import Layout, StarSelector
 from gaiastate.inputs.readers.stars.motions import NUMBERS
 from gaiastate.inputs.readers.stars.options import MAG, StarList
 from gaiastate.inputs.readers.stars.sky import ASSUMED
-from gaiastate.inputs.readers.stars.values import Values, read_values
-from gaiastate.inputs.tables.chunk import BadRows, Chunk
+from gaiastate.inputs.readers.stars.tracks import WHEN, is_track
+from gaiastate.inputs.readers.stars.values import NO_ID, Values, read_values
+from gaiastate.inputs.tables.chunk import BadRows, Chunk, Wanted
+from gaiastate.inputs.tables.coordinates import NO_TRACKS
 from gaiastate.inputs.tables.reader import IN_MEMORY, TableSource, read_chunks
 from gaiastate.progress import say
 
@@ -28,9 +31,9 @@ __all__ = [
     "StarReader",
     "read_star_chunks",
     "read_stars",
+    "with_python_advice",
 ]
 
-SOURCE_ID_NAMES = ("Source", "gaia_source_id", "gaia_id", "gaia_dr3_source_id", "dr3_source_id", "GaiaDR3")
 STAR_COLUMNS = ("ra", "dec", *NUMBERS, "ref_epoch", MAG)
 
 # Takes some rows, their layout, their values and the number of rows in earlier tables.
@@ -71,10 +74,16 @@ def read_star_chunks(
             }
             yield pd.DataFrame(labels | numbers, copy=False)
     except InputError as error:
-        if catalogue and " --" in str(error):
-            where = "For --sources, mend the headings, or give such options in Python: sources=StarList(...)"
-            raise InputError(f"{error}. {where}") from None
+        if catalogue:
+            raise InputError(with_python_advice(str(error), "--sources", "sources=StarList(...)")) from None
         raise
+
+
+def with_python_advice(message: str, command: str, call: str) -> str:
+    """A message that may suggest options of `predict`, for a command that lacks them."""
+    if not re.search(r" --(column|unit|frame|epoch|look-up)", message):
+        return message
+    return f"{message}. For {command}, mend the headings, or give such options in Python: {call}"
 
 
 @dataclass
@@ -98,8 +107,10 @@ class StarReader:
         catalogue: See `read_star_chunks`.
         unused: Columns that need not be read.
         covariates: Further columns, by name, that every star must have. They come under `COVARIATE` + name.
+        further: Columns for the `resolver` to read, if the list has them.
+        typed: The user gave these values directly, so none is a catalogue's placeholder.
         name: What messages call a table that is not in a file. Such a list gives no status line.
-        resolver: Fills in the rows that have no position.
+        resolver: Sees each piece before rows are skipped, and may fill in those that have no position.
 
     Attributes:
         rows: How many rows there have been so far, skipped ones included.
@@ -113,12 +124,14 @@ class StarReader:
         catalogue: bool = False,
         unused: Collection[str] = (),
         covariates: Sequence[str] = (),
+        further: Wanted | None = None,
+        typed: bool = False,
         name: str = "",
         resolver: Resolver | None = None,
     ) -> None:
         self._options = source if isinstance(source, StarList) else StarList(source)
-        self._catalogue, self._name = catalogue, name
-        self._selector = StarSelector(self._options, catalogue, unused, covariates)
+        self._catalogue, self._typed, self._name = catalogue, typed, name
+        self._selector = StarSelector(self._options, catalogue, unused, covariates, further)
         self._resolver = resolver
         self.rows = 0
         self.accounts: list[str] = []
@@ -155,7 +168,7 @@ class StarReader:
             self._skipped(chunk.file, sorted(chunk.faults), chunk.faults[min(chunk.faults)])
         while True:
             try:
-                values = read_values(chunk, layout, lenient=self._catalogue)
+                values = read_values(chunk, layout, lenient=self._catalogue, typed=self._typed)
                 if self._resolver is not None:
                     self._resolver(chunk, layout, values, seen.before)
                 break
@@ -167,11 +180,14 @@ class StarReader:
         values["row"] = chunk.rows + seen.before
         keep = ~np.isnan(values["ra"])
         self._skipped(chunk.file, chunk.rows[~keep].tolist(), "no position")
+        if WHEN in chunk and not seen.stars and is_track(chunk, values["ra"], values["dec"]):
+            notice(f"{chunk.file}: looks like a moving body at several times. {NO_TRACKS}")
+        absent = values.pop(NO_ID, keep)
         if "source_id" in chunk and (nameless := keep & (values["source_id"] == 0)).any():
             if self._catalogue:
                 self._skipped(chunk.file, chunk.rows[nameless].tolist(), "no source_id")
                 keep &= ~nameless
-            elif chunk.cells("source_id").null_count:
+            elif (nameless := nameless & absent).any():
                 notice(f"{chunk.file}: {_listed(chunk.rows[nameless].tolist())}: no id, so source_id is 0")
         values = values if keep.all() else {name: column[keep] for name, column in values.items()}
         if layout.transits:

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 from gaiastate.errors import InputError
-from gaiastate.inputs.tables.folders import tables_among
+from gaiastate.inputs.tables.folders import MAX_NOTE_BYTES, tables_among
 
 MAX_UNPACK_RATIO = 200  # the archive's own files unpack to 3 to 15 times their size
 FREE_UNPACKED_BYTES = 64 << 20  # the ratio is enforced only beyond this
@@ -50,20 +50,22 @@ class _Allowance:
 
     def announce(self, size: int) -> None:
         """Check the size that an archive declares."""
-        self._check(self._unpacked + size, self._size)
+        check_unpacked(self._name, self._unpacked + size, self._size)
 
     def spend(self, size: int) -> None:
         """Count bytes against the part of the file read so far, so that a huge one is stopped early."""
         self._unpacked += size
         self._reached = max(self._reached, self._packed.tell() if self._packed.seekable() else self._size)
-        self._check(self._unpacked, self._reached)
+        check_unpacked(self._name, self._unpacked, self._reached)
 
-    def _check(self, unpacked: int, packed: int) -> None:
-        if unpacked > FREE_UNPACKED_BYTES + MAX_UNPACK_RATIO * packed:
-            raise InputError(
-                f"{self._name}: unpacks to over {MAX_UNPACK_RATIO} times its size, which no real table does; "
-                "if you trust it, unpack it first"
-            )
+
+def check_unpacked(name: str, unpacked: int, packed: int) -> None:
+    """Refuse a file of `packed` bytes that would give too many `unpacked` ones."""
+    if unpacked > FREE_UNPACKED_BYTES + MAX_UNPACK_RATIO * packed:
+        raise InputError(
+            f"{name}: unpacks to over {MAX_UNPACK_RATIO} times its size, which no real table does; "
+            "if you trust it, unpack it first"
+        )
 
 
 class _Metered(io.RawIOBase):
@@ -118,7 +120,7 @@ def _untar(
         def opened(inside: str) -> Any:
             return archive.extractfile(files[inside])
 
-        for inside in tables_among(name, files, lambda inside: opened(inside).read(1 << 16)):
+        for inside in tables_among(name, files, lambda inside: opened(inside).read(MAX_NOTE_BYTES)):
             yield from _unpack(f"{name}/{inside}", _metered(opened(inside), allowance), allowance, depth + 1)
 
 
@@ -140,7 +142,7 @@ def _members(name: str, archive: zipfile.ZipFile, allowance: _Allowance) -> list
 
     def read(inside: str) -> bytes:
         with _open(name, archive, archive.getinfo(inside)) as file:
-            return file.read(1 << 16)
+            return file.read(MAX_NOTE_BYTES)
 
     tables = set(tables_among(name, (member.filename for member in files), read))
     members = [member for member in files if member.filename in tables]

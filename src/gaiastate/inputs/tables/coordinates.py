@@ -7,6 +7,8 @@ import numpy as np
 
 from gaiastate.errors import InputError
 
+NO_TRACKS = "Tracks are not supported, so each position is taken as a fixed star of its own"
+
 
 def is_coordinate(value: Any) -> bool:
     """Whether `value` is a SkyCoord or a frame."""

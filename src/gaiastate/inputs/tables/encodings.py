@@ -3,10 +3,11 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from gaiastate.errors import InputError, notice
 
+FORMATS = "CSV, ECSV, FITS, VOTable, Parquet, HDF5 or JSON"
 BLOCK_BYTES = 4 << 20
 MAX_ROW_BYTES = 16 << 20  # a row of the DR3 bulk files, a whole star, is under 0.3 MB
 
@@ -29,20 +30,25 @@ def wide_encoding(start: bytes) -> str | None:
     return None
 
 
+def decoder_for(encoding: str) -> Callable[[bytes, bool], str]:
+    """Decodes a text piece by piece; the second argument marks the last piece."""
+    return codecs.getincrementaldecoder(encoding)().decode
+
+
 def text_blocks(file: str, stream: io.BufferedReader) -> Iterator[bytes]:
     """The text as UTF-8 with plain line ends, in blocks of whole rows."""
     encoding = wide_encoding(stream.peek(4))
-    decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+    decode = decoder_for(encoding) if encoding else None
     rest, warned, more = b"", False, True
     while more:
         data = stream.read(BLOCK_BYTES)
         more = len(data) == BLOCK_BYTES
         try:
-            data = decoder.decode(data, not more).encode() if decoder else data
+            data = decode(data, not more).encode() if decode else data
         except UnicodeError as error:
             raise InputError(f"{file}: is truncated, or not the {encoding} text that it starts as") from error
         if b"\0" in data:
-            raise InputError(f"{file}: is damaged, or not CSV, ECSV, FITS, VOTable or Parquet")
+            raise InputError(f"{file}: is damaged, or not {FORMATS}")
         if b"\r" in data:
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         data = rest + data if more else _without_empty_rows((rest + data).rstrip(b"\x1a")) + b"\n"

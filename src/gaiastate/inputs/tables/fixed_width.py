@@ -7,6 +7,7 @@ hold a whole file as Python strings.
 import fnmatch
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -75,7 +76,9 @@ def ruled(file: str, rule: str) -> list[Span]:
 def aligned(header: str, rows: Sequence[str]) -> list[Span] | None:
     """The columns of padded text with no rule, if the blanks common to all its lines show them."""
     width = max(map(len, [header, *rows]))
-    filled = np.array([np.array(list(inked(line).ljust(width))) != " " for line in [header, *rows]])
+    lines = [inked(header, True), *(inked(row, False) for row in rows)]
+    filled = np.array([np.array(list(line.ljust(width))) != " " for line in lines])
+    flush = filled.all(axis=0)
     ink = "".join(np.where(filled.any(axis=0), "x", " "))
     spans: list[Span] = []
     for group in re.finditer(r"x+(?: x+)*", ink):  # runs of ink with single blanks between
@@ -85,7 +88,10 @@ def aligned(header: str, rows: Sequence[str]) -> list[Span] | None:
         headed = [(start, end) for start, end in runs if header[start:end].strip()]
         index = not spans and not headed  # pandas prints the rows' numbers under no heading
         if len(headed) == 1 or index or (headed and headed[0] == runs[0] and header[runs[0][0]] != " "):
-            starts = [group.start(), *(start for start, _ in headed[1:])]  # headings on the left
+            starts = [group.start()]  # a word under no heading goes left, unless columns are set right
+            for (first, stop), (start, end) in pairwise(headed):
+                right = flush[stop - 1] and flush[end - 1] and not (flush[first] and flush[start])
+                starts.append(stop + 1 if right else start)
         elif headed and headed[-1] == runs[-1]:
             starts = [group.start(), *(end + 1 for _, end in headed[:-1])]
         else:
@@ -95,19 +101,42 @@ def aligned(header: str, rows: Sequence[str]) -> list[Span] | None:
     return [*spans[:-1], spans[-1]._replace(end=1 << 20)]
 
 
-def cut(block: bytes, spans: dict[int, Span]) -> tuple[dict[int, pa.Array], int, dict[int, str]]:
-    """The cells of a block's lines, the number of lines, and what is wrong with any, by its index."""
+def cells_at(line: str, spans: Sequence[Span]) -> list[str]:
+    """The trimmed text in each span."""
+    return [line[span.start : span.end].strip() for span in spans]
+
+
+def placed(line: str, spans: Sequence[Span]) -> list[str] | None:
+    """The cells of a line if each word touches one span alone, or closely follows a word that does."""
+    cells, column, end = [""] * len(spans), -1, -2
+    for word in re.finditer(r"\S+", line):
+        touched = [i for i, span in enumerate(spans) if word.start() < span.end and span.start < word.end()]
+        if len(touched) > 1 or not (touched or word.start() == end + 1):
+            return None
+        column, end = touched[0] if touched else column, word.end()
+        cells[column] = f"{cells[column]} {word[0]}".lstrip()
+    return cells
+
+
+def cut(
+    block: bytes, spans: Sequence[Span], positions: Sequence[int]
+) -> tuple[dict[int, pa.Array], pa.Array, list[int]]:
+    """The cells of a block's lines in some columns; the lines; and the indices of those out of line."""
     lines = pc.split_pattern(pa.array([block.decode()]), "\n").flatten()
     lines = lines.filter(pa.array(~matches(lines, r"^\s*$")))
     cutter = _cut_bytes if block.isascii() else pc.utf8_slice_codeunits
-    columns, faults = {}, {}
-    for position, span in spans.items():
+    columns, gaps = {}, set()
+    for position in positions:
+        span = spans[position]
         cells = pc.utf8_trim_whitespace(cutter(lines, span.start, span.end))
         columns[position] = pc.if_else(pc.is_in(cells, pa.array(["", *span.nulls])), None, cells)
-        for edge in {span.start - 1, span.end} - {-1} if span.apart else ():
-            for index in np.flatnonzero(matches(cutter(lines, edge, edge + 1), r"[^\s|]")).tolist():
-                faults[index] = f"{lines[index].as_py().strip()[:50]!r} does not line up with the headings"
-    return columns, len(lines), faults
+        if span.apart:
+            gaps.add((spans[position - 1].end if position else max(span.start - 1, 0), span.start))
+            gaps.add((span.end, spans[position + 1].start if position + 1 < len(spans) else span.end + 1))
+    astray = np.zeros(len(lines), bool)
+    for start, end in gaps:
+        astray |= matches(cutter(lines, start, end), r"[^\s|]")
+    return columns, lines, np.flatnonzero(astray).tolist()
 
 
 def _cut_bytes(lines: pa.Array, start: int, end: int) -> pa.Array:

@@ -89,8 +89,8 @@ class Selector:
         """Whether to read this table, in a file that may have others."""
         return bool(find_columns(table.header.names, self.wanted))
 
-    def passed_over(self, headers: Sequence[Header]) -> None:
-        """Hear of the tables of a file that were not accepted, when another was."""
+    def finished(self, read: Sequence[Header], others: Sequence[Header]) -> None:
+        """Hear which tables of a file were read, and which were not accepted."""
 
     def choose(self, table: RawTable) -> dict[str, int]:
         """The position of each column to read, under our name. Called just before the table's chunks."""

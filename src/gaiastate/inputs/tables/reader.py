@@ -9,6 +9,7 @@ Formats are told from the first bytes, never from the name. Only the wanted colu
 
 import io
 import os
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,9 @@ from gaiastate.inputs.tables.binary import fits_tables, parquet_tables, votable_
 from gaiastate.inputs.tables.chunk import Chunk, Wanted, unit_in_name
 from gaiastate.inputs.tables.containers import reading, unpack
 from gaiastate.inputs.tables.folders import list_files
+from gaiastate.inputs.tables.hdf5_tables import hdf5_tables
 from gaiastate.inputs.tables.header import Batch, RawTable, Selector, numbered
+from gaiastate.inputs.tables.json_tables import json_tables
 from gaiastate.inputs.tables.memory import memory_table
 from gaiastate.inputs.tables.text import text_tables
 
@@ -79,6 +82,10 @@ def _tables(file: str, stream: io.BufferedReader, selector: Selector) -> Iterato
         return parquet_tables(file, stream, selector.wanted, CHUNK_ROWS)
     if start.startswith(b"SIMPLE  ="):
         return fits_tables(file, stream, CHUNK_ROWS)
+    if any(start.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048)):
+        return hdf5_tables(file, stream, CHUNK_ROWS)
+    if re.match(rb'\{\s*["}]|\[\s*[\[{\]]', markup):
+        return json_tables(file, stream, selector, CHUNK_ROWS)
     if markup.startswith((b"<!doctype html", b"<html", b"<table")):
         raise InputError(f"{file}: is a web page, not a table; the download probably failed")
     if markup.startswith((b"<?xml", b"<votable", b"<!")) or (markup.startswith(b"::") and b"<?xml" in markup):
@@ -88,10 +95,10 @@ def _tables(file: str, stream: io.BufferedReader, selector: Selector) -> Iterato
 
 def _read_tables(tables: Iterable[RawTable], selector: Selector) -> Iterator[Chunk]:
     """Those that the selector accepts. If there are none, the first is given with no rows, to be refused."""
-    others, accepted = [], False
+    others, accepted = [], []
     for table in tables:
         if selector.accepts(table):
-            accepted = True
+            accepted.append(table.header)
             yield from _read_table(table, selector)
         else:
             others.append(table.header)
@@ -101,8 +108,8 @@ def _read_tables(tables: Iterable[RawTable], selector: Selector) -> Iterator[Chu
             others[0], lambda _: nothing, lambda at: iter([Batch(dict.fromkeys(at, nothing), numbered(0, 0))])
         )
         yield from _read_table(empty, selector)
-    elif others:
-        selector.passed_over(others)
+    else:
+        selector.finished(accepted, others)
 
 
 def _read_table(table: RawTable, selector: Selector) -> Iterator[Chunk]:

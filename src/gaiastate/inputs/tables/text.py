@@ -17,15 +17,21 @@ from numpy.typing import NDArray
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.tables import fixed_width
 from gaiastate.inputs.tables.encodings import text_blocks
+from gaiastate.inputs.tables.fixed_width import Span
 from gaiastate.inputs.tables.header import SAMPLE_ROWS, Batch, RawTable, Selector, numbered
 from gaiastate.inputs.tables.text_header import MAX_HEADER_LINES, TextLayout, find_layout
-from gaiastate.inputs.tables.words import fitted_words, named_words
+from gaiastate.inputs.tables.words import first_measure, named_words
 
 _COMMENT = re.compile(rb"^(?:#(?!N/A|[A-Z/0]+[!?])|```).*\n", re.MULTILINE)
 _RULE = re.compile(rb"^(?:[= ]*={4}[= ]*|[+|][-=+|]*-{3}[-=+|]*|-{6,}|\(\d+ rows?\))\n", re.MULTILINE)
 _NEXT_TABLE = re.compile(rb"^#(?:RESOURCE=|Table[\t\d])", re.MULTILINE)
 _ROW = re.compile(rb"^[^#\s]|^[ \t]+\S", re.MULTILINE)
 _CUT_SHORT = re.compile(rb"^#INFO.*(?:truncated result|OVERFLOW)", re.MULTILINE)
+_UNEVEN_CELLS = ("is it truncated?", "does a cell hold the delimiter?")
+_UNEVEN_WORDS = (
+    "is a cell blank, or the file truncated? Write a missing value as nan",
+    "put quotes around any cell or heading that holds a blank, and give each column a heading",
+)
 
 type _Cells = tuple[dict[int, pa.Array], int, dict[int, str]]
 """Cells by the column's position, the number of rows, and what is wrong with any row, by its index."""
@@ -117,21 +123,39 @@ def _cells(layout: TextLayout, block: bytes, positions: Sequence[int]) -> _Cells
         return {}, 0, {}
     delimiter = layout.header.delimiter
     if layout.spans:
-        return fixed_width.cut(_RULE.sub(b"", block), {i: layout.spans[i] for i in positions})
-    if delimiter == " ":
-        block = _with_single_blanks(block)
-    elif delimiter == "|" or len(layout.header.headings) == 1:
+        return _cut_cells(layout, layout.spans, _RULE.sub(b"", block), positions)
+    if delimiter == "|" or len(layout.header.headings) == 1:
         block = _RULE.sub(b"", block)
+    even = _with_single_blanks(block) if delimiter == " " else block
     quoted = b'"' in block
-    if not layout.leading_names and not (quoted and (delimiter + ' "').encode() in block):
+    named = layout.leading_names or (layout.blanks and layout.blanks.long_names)
+    if not named and not (quoted and (delimiter + ' "').encode() in even):
         try:
-            table = _read_csv(block, delimiter, len(layout.header.headings), positions)
+            table = _read_csv(even, delimiter, len(layout.header.headings), positions)
         except pa.ArrowInvalid:
             pass
         else:
-            if not quoted or len(table) == block.count(b"\n"):
+            if not quoted or len(table) == even.count(b"\n"):
                 return {i: table[str(i)].combine_chunks() for i in positions}, len(table), {}
     return _uneven_cells(layout, _RULE.sub(b"", block).decode(), positions)
+
+
+def _cut_cells(layout: TextLayout, spans: Sequence[Span], block: bytes, positions: Sequence[int]) -> _Cells:
+    """Cells by their places. Where those were inferred from the first rows, later cells may be wider."""
+    columns, lines, astray = fixed_width.cut(block, spans, positions)
+    faults, mended = {}, {}
+    for index, line in zip(astray, lines.take(pa.array(astray, pa.int64())).to_pylist(), strict=True):
+        cells = layout.blanks and (fixed_width.placed(line, spans) or layout.blanks.cells(line))
+        if cells and len(cells) == len(spans):
+            mended[index] = cells
+        else:
+            faults[index] = f"{line.strip()[:50]!r} does not line up with the headings"
+    if mended:
+        where = pa.array(np.isin(np.arange(len(lines)), list(mended)))
+        for i in positions:
+            column = pa.array([cells[i] or None for cells in mended.values()], pa.string())
+            columns[i] = pc.replace_with_mask(columns[i], where, column)
+    return columns, len(lines), faults
 
 
 def _with_single_blanks(block: bytes) -> bytes:
@@ -162,7 +186,8 @@ def _uneven_cells(layout: TextLayout, text: str, positions: Sequence[int]) -> _C
     """The slow way, for blocks with padding, stray delimiters at the ends of rows, or a row that is wrong."""
     names, delimiter = layout.header.names, layout.header.delimiter
     width = len(names)
-    least = max([*positions, *(i for i, name in enumerate(names) if name)]) + 1
+    named = max([*positions, *(i for i, name in enumerate(names) if name)]) + 1
+    least = width if delimiter == "|" and not names[0] else named  # a frame of bars closes every row
     rows: list[list[str]] = []
     faults = {}
     for row in _split_rows(layout, text):
@@ -171,8 +196,9 @@ def _uneven_cells(layout: TextLayout, text: str, positions: Sequence[int]) -> _C
         if any("\n" in cell and cell.count(delimiter) >= width - 1 > 0 for cell in row):
             start = delimiter.join(row).partition("\n")[0][:50]
             raise InputError(f"{layout.header.file}: the row starting {start!r} has an unclosed quote")
-        if any(map(str.strip, row)) and (len(row) < least or any(map(str.strip, row[width:]))):
-            cause = "is it truncated?" if len(row) < least else "does a cell hold the delimiter?"
+        if any(map(str.strip, row)) and (len(row) < least or _overflows(layout, row, named)):
+            causes = _UNEVEN_WORDS if delimiter == " " else _UNEVEN_CELLS
+            cause = causes[len(row) >= least]
             faults[len(rows)] = (
                 f"{delimiter.join(row)[:50]!r} has {len(row)} cells under {width} headings; {cause}"
             )
@@ -182,16 +208,29 @@ def _uneven_cells(layout: TextLayout, text: str, positions: Sequence[int]) -> _C
     return columns, len(rows), faults
 
 
+def _overflows(layout: TextLayout, row: list[str], named: int) -> bool:
+    """Whether a row has too many cells. Stray delimiters may end it, if its cells are not shifted."""
+    width, usual = len(layout.header.headings), layout.usual
+    if len(row) <= width:
+        return False
+    if any(map(str.strip, row[named:])) or (layout.blanks and layout.blanks.strict):
+        return True
+    return len(usual) not in (0, len(row)) and first_measure([x.strip() for x in row]) != first_measure(usual)
+
+
 def _split_rows(layout: TextLayout, text: str) -> Iterator[list[str]]:
     width, delimiter = len(layout.header.headings), layout.header.delimiter
     if layout.leading_names:  # whatever follows the named columns is remarks
         yield from ([*named_words(line), *[""] * width][:width] for line in text.split("\n") if line)
-    elif delimiter == " ":
-        yield from (fitted_words(line, width) for line in text.split("\n"))
+    elif delimiter == " " and layout.blanks and not (layout.blanks.strict and '"' in text):
+        yield from map(layout.blanks.cells, text.split("\n"))
     else:
+        if delimiter == " ":
+            text = _with_single_blanks(text.encode()).decode()
         try:
             yield from csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         except csv.Error as error:
+            limit = f"the limit of {csv.field_size_limit():,} characters"
             raise InputError(
-                f"{layout.header.file}: is truncated or has an unclosed quote ({error})"
+                f"{layout.header.file}: has an unclosed quote, or a cell over {limit}"
             ) from error

@@ -3,14 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import mode
 
-from gaiastate.errors import InputError
-from gaiastate.inputs.tables import fixed_width
-from gaiastate.inputs.tables.fixed_width import Span
+from gaiastate.errors import InputError, notice
+from gaiastate.inputs.tables import declared, fixed_width
+from gaiastate.inputs.tables.blanks import Blanks, headings_over, padded_columns
+from gaiastate.inputs.tables.fixed_width import Span, cells_at
 from gaiastate.inputs.tables.header import Header, Heading, Selector
-from gaiastate.inputs.tables.parsing import parsing
-from gaiastate.inputs.tables.saved_meta import with_saved_meta
-from gaiastate.inputs.tables.words import fitted_words, named_words, split, split_headings
+from gaiastate.inputs.tables.words import UNIT, named_words, split, split_headings
 
 MAX_TITLE_LINES = 50
 MAX_HEADER_LINES = 5000
@@ -18,22 +19,14 @@ RULE = re.compile(r"[-=\s,;|+:#]*(---|==|--[|+])[-=\s,;|+:]*")
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _ROWS_TO_JUDGE = 200
-_UNIT = re.compile(
-    r"(?i)[(\[\"]*(deg(ree)?s?|°|rad(ians?)?|mas(\W+(yr|a)\S*)?|arcsec|d|dd|days?|mag|rev|hh?|hrs?|hours?|hourangle|"
-    r"h+[: ]?m+[: ]?s+[.s]*|[+-]?d+[: ]?m+[: ]?s+[.s]*|[JB](19|20)\d\d\S*|icrs|fk[45])([ ,].*)?[)\]\"]*"
-)
 _TYPE = re.compile(
     r"(?i)|(u?int|float|str|bytes)\d*|string|double|long|bool(ean)?|char|object|date|ra|dec"
     r"|(?-i:\d*[SN])"
 )
 _NUMBER = re.compile(r"[-+−.]?\d")
-_KEYWORD = re.compile(r"[#\s\\]*([A-Za-z][\w -]{0,30}?)\s*[=:]\s*['\"]?([^'\"]*?)['\"]?[\s,;]*")
 _REMARK = re.compile(r"#\s*(\w+\s?[:=]|(Table|Column|INFO|Coosys)\t|COLUMN )")
-_VIZIER_COLUMN = re.compile(r"#Column\t(?P<name>[^\t]+)\t\S*\t(?P<text>[^\t]*)(\t\[ucd=(?P<ucd>.*)\])?.*")
-_IPAC_COLUMN = re.compile(r"# COLUMN (?P<name>\S+):\s*(?P<text>.*?)\s*(\[(?P<unit>[^\[\]]*)\])?[\s,]*")
-_SEXTRACTOR_COLUMN = re.compile(r"# +\d+ [A-Z][A-Z0-9_]*( .*)?")
+_NUMERIC_CELL = re.compile(r"(?<![^\s,;|])[-+]?\d+[.:]?\d*(?![^\s,;|:])")
 _OTHER_FORMATS = {
-    r"\A\s*(\{\s*\"|\[\s*[\[{])": "JSON",
     r"(?m)^\s*\\begin\{(tabular|deluxetable|longtable)": "a LaTeX table",
     r"\A# Region file format": "a DS9 region file",
     r"\A\s*<HEADER>": "a HEASARC TDAT file",
@@ -50,6 +43,10 @@ class TextLayout:
     spans: Sequence[Span] | None = None
     leading_names: bool = False
     """The rows have no header, and start with a name of any number of words."""
+    blanks: Blanks | None = None
+    """How to split rows at blanks. With `spans`, which were then inferred, it serves rows out of line."""
+    usual: Sequence[str] = ()
+    """A row with the commonest number of cells among the first, if a mark delimits them."""
 
 
 def find_layout(file: str, lines: Sequence[str], selector: Selector) -> TextLayout:
@@ -57,6 +54,9 @@ def find_layout(file: str, lines: Sequence[str], selector: Selector) -> TextLayo
     filled = [i for i, line in enumerate(lines) if line.strip(" \t,;")]
     if not filled:
         raise InputError(f"{file}: is empty")
+    if found_ecsv := declared.ecsv(file, lines):
+        header, length = found_ecsv
+        return TextLayout(header, length, blanks=Blanks(len(header.headings), strict=True))
     start = "\n".join(line[:200] for line in lines[:MAX_TITLE_LINES])
     for pattern, kind in _OTHER_FORMATS.items():
         if re.search(pattern, start):
@@ -65,15 +65,35 @@ def find_layout(file: str, lines: Sequence[str], selector: Selector) -> TextLayo
         return TextLayout(Header(file, found.headings, found.meta), found.length, found.spans)
     plain = [i for i in filled if not lines[i].startswith(("#", "```")) and not RULE.fullmatch(lines[i])]
     first = plain[0] if plain else len(lines)
-    if (declared := _sextractor(file, lines[:first])) is not None:
-        return TextLayout(Header(file, declared, delimiter=" "), first)
+    if (headings := declared.sextractor(file, lines[:first])) is not None:
+        return TextLayout(Header(file, headings, delimiter=" "), first, blanks=Blanks(len(headings), True))
     score, index, delimiter = _best_line(lines, filled, plain, selector)
+    if score < 2:
+        _refuse_long_titles(file, lines, plain, selector, score)
     if score < 4 and plain and (bare := _without_header(file, lines, plain, selector)):
         width = len(bare.header.headings)
         above = index < first and len(split_headings(lines[index].lstrip("#"), delimiter)) == width
         if (width > 1 or not score) and (not above or width == 1 or ":" in lines[first]):
             return bare
     return _with_header(file, lines, index, delimiter, plain)
+
+
+def _refuse_long_titles(
+    file: str, lines: Sequence[str], plain: list[int], selector: Selector, score: int
+) -> None:
+    """Name the limit, if it is what hides the header."""
+    if not plain and len(lines) >= MAX_HEADER_LINES:
+        raise InputError(
+            f"{file}: starts with {MAX_HEADER_LINES:,} lines of comment or more, which is the limit"
+        )
+    for index, below in pairwise(plain[MAX_TITLE_LINES:]):
+        line = lines[index][:10_000]
+        heads = _NUMERIC_CELL.search(lines[below][:10_000]) and not _NUMERIC_CELL.search(line)
+        if heads and any(selector.score(split_headings(line, mark)) > score for mark in _DELIMITERS):
+            raise InputError(
+                f"{file}: its header, in line {index + 1}, follows more than the limit of "
+                f"{MAX_TITLE_LINES} lines of title; delete them, or start each with #"
+            )
 
 
 def _best_line(
@@ -98,13 +118,21 @@ def _best_line(
             score, even = selector.score(names), len(names) == len(below) > 1
             if delimiter == " " and not even and (len(below) < 2 or selector.score(below) >= 2):
                 score = 0  # a title
+            if score == 1 and not commented and index - 1 in candidates and _is_row(lines[index - 1], line):
+                score = 0  # a cell that happens to start as a heading might, such as `2MASS J0001+0101`
             over_numbers = any(map(_NUMBER.match, below)) and not any(map(_NUMBER.match, names))
-            units = not score and all(_UNIT.fullmatch(name) for name in names if name)
+            units = not score and all(UNIT.fullmatch(name) for name in names if name)
             preferred = not commented if score else over_numbers
             rank = (score, even and not units, delimiter != " ", preferred, not commented)
             if names and rank > best[0]:
                 best = (rank, index, delimiter)
     return best[0][0], best[1], best[2]
+
+
+def _is_row(above: str, line: str) -> bool:
+    """Whether a line holds a number, or has as many cells as the full line above it."""
+    pairs = ((split(above, delimiter), split(line, delimiter)) for delimiter in _DELIMITERS[:-1])
+    return bool(_NUMERIC_CELL.search(line)) or any(len(a) == len(b) > 1 and all(a) for a, b in pairs)
 
 
 def _with_header(file: str, lines: Sequence[str], index: int, delimiter: str, plain: list[int]) -> TextLayout:
@@ -113,46 +141,57 @@ def _with_header(file: str, lines: Sequence[str], index: int, delimiter: str, pl
     spans = None
     if rule and delimiter in " ," and "," not in lines[rule] and re.search(r"[-=] +[-=]", lines[rule]):
         spans, delimiter = fixed_width.ruled(file, lines[rule]), " "
-    names = _cells(top, spans) if spans else split_headings(top, delimiter)
-    units, length = [""] * len(names), index + 1
+    below, length = [], index + 1
     while length < min(index + 4, len(lines)) and length != rule:
         line = re.sub(r"^#@?", lambda marks: " " * len(marks[0]), lines[length])
-        cells = _cells(line, spans) if spans else split(line, delimiter)
-        if not (any(cells) and all(map(_TYPE.fullmatch, cells)) and cells != names):
+        cells = cells_at(line, spans) if spans else split(line, delimiter)
+        if not (any(cells) and all(map(_TYPE.fullmatch, cells)) and cells != split(top, delimiter)):
             if not rule and not _are_units(cells, lines[length].startswith("#") and delimiter == " "):
                 break
-            cells = cells if spans or delimiter != " " else _under(top, names, line)
-            below = [*cells, *[""] * len(names)]
-            units = [f"{old} {new}".strip() for old, new in zip(units, below, strict=False)]
+            below.append((line, cells))
         length += 1
     length += length == rule
     rows = [lines[i] for i in plain if i >= length][:_ROWS_TO_JUDGE]
-    padded = _padded(top, len(names), rows) if delimiter == " " and not spans else None
+    names, blanks = cells_at(top, spans) if spans else split(top, delimiter), None
+    if delimiter == " " and not spans:
+        names, blanks = headings_over(file, lines[index], rows)
+    units = [""] * len(names)
+    for line, cells in below:
+        cells = [*(_under(top, names, line) if blanks else cells), *[""] * len(names)]
+        units = [f"{old} {new}".strip() for old, new in zip(units, cells, strict=False)]
+    padded = blanks and padded_columns(top, names, blanks, rows)
     if padded and (len(padded) == len(names) or not any(units)):
-        spans, names, units = padded, _cells(top, padded), [*units, *[""] * len(padded)][: len(padded)]
+        blanks = blanks if len(padded) == len(names) else Blanks(len(padded))
+        spans, names, units = padded, cells_at(top, padded), [*units, *[""] * len(padded)][: len(padded)]
+    elif blanks and (name := blanks.unconfirmed_name(rows)):
+        notice(f"{file}: its rows have more words than headings, so {name!r} is taken as one name")
     for position, word in enumerate(units):  # under a merged heading, the others may stand in the second row
-        if not names[position] and len(word) > 3 and word.isalpha() and not _UNIT.fullmatch(word):
+        if not names[position] and len(word) > 3 and word.isalpha() and not UNIT.fullmatch(word):
             names[position], units[position] = word, ""
     headings = [
         Heading(name, re.sub(r"^[(\[](.*)[)\]]$", r"\1", u)) for name, u in zip(names, units, strict=True)
     ]
-    return TextLayout(_annotated(file, headings, lines[:index], delimiter), length, spans)
+    header = declared.annotated(file, headings, lines[:index], delimiter)
+    return TextLayout(header, length, spans, blanks=blanks, usual=_usual(rows, delimiter))
+
+
+def _usual(rows: Sequence[str], delimiter: str) -> list[str]:
+    counts = [row.count(delimiter) for row in rows]
+    return split(rows[counts.index(mode(counts))], delimiter) if rows and delimiter != " " else []
 
 
 def _is_rule(lines: Sequence[str], header: int, index: int) -> bool:
     """Whether a line underlines the header. One under a row of numbers ends the table instead."""
     between = " ".join(lines[header + 1 : index])
-    return bool(RULE.fullmatch(lines[index])) and not re.search(
-        r"(?<![^\s,;|])[-+]?\d+[.:]?\d*(?![^\s,;|:])", between
-    )
+    return bool(RULE.fullmatch(lines[index])) and not _NUMERIC_CELL.search(between)
 
 
 def _are_units(cells: Sequence[str], comment: bool) -> bool:
     if "-" in cells and set(cells) <= {"", "-"}:
         return True
     if comment:  # or else it is prose
-        return any(map(_UNIT.fullmatch, cells)) and all(_UNIT.fullmatch(c) or not c.isalpha() for c in cells)
-    return any(map(_UNIT.fullmatch, cells)) and not any(map(_NUMBER.match, cells))
+        return any(map(UNIT.fullmatch, cells)) and all(UNIT.fullmatch(c) or not c.isalpha() for c in cells)
+    return any(map(UNIT.fullmatch, cells)) and not any(map(_NUMBER.match, cells))
 
 
 def _under(top: str, names: Sequence[str], line: str) -> list[str]:
@@ -171,32 +210,6 @@ def _under(top: str, names: Sequence[str], line: str) -> list[str]:
     return cells
 
 
-def _cells(line: str, spans: Sequence[Span]) -> list[str]:
-    return [line[span.start : span.end].strip() for span in spans]
-
-
-def _padded(top: str, width: int, rows: Sequence[str]) -> list[Span] | None:
-    """The places of the columns, where rows line up and splitting them at blanks would go wrong."""
-    if not rows or any(mark in line for line in (top, *rows) for mark in '\t"') or len(top) > 5000:
-        return None
-    words = [fitted_words(row, width) for row in rows]
-    fit = all(len(row) == width for row in words)
-    if not (all if fit else any)("  " in line for line in (top, *rows)):
-        return None
-    spans = fixed_width.aligned(top, rows)
-    if spans is None or len(spans) < 2:
-        return None
-    cells = [_cells(row, spans) for row in rows]
-    if fit and top[: spans[0].end].strip():
-        same = all([bool(cell) for cell in row] == [True] * width for row in cells)
-        return (
-            None
-            if same or len(spans) != width or any("  " in cell for row in cells for cell in row)
-            else spans
-        )
-    return spans
-
-
 def _without_header(
     file: str, lines: Sequence[str], plain: list[int], selector: Selector
 ) -> TextLayout | None:
@@ -210,37 +223,8 @@ def _without_header(
         width = max(map(len, cells)) if named else len(cells[0])
         even = [[*row, *[""] * width][:width] for row in cells if named or len(row) == width]
         if width and (names := selector.name_columns(even)):
-            header = _annotated(file, [Heading(name) for name in names], lines[: plain[0]], delimiter)
-            return TextLayout(replace(header, guessed=True), plain[0], leading_names=named)
+            header = declared.annotated(file, [Heading(name) for name in names], lines[: plain[0]], delimiter)
+            return TextLayout(
+                replace(header, guessed=True), plain[0], leading_names=named, blanks=Blanks(width)
+            )
     return None
-
-
-def _sextractor(file: str, lines: Sequence[str]) -> list[Heading] | None:
-    if len(lines) < 2 or not all(map(_SEXTRACTOR_COLUMN.fullmatch, lines)):
-        return None
-    from astropy.io import ascii
-
-    with parsing(file, "SExtractor"):
-        columns = ascii.read(list(lines), format="sextractor", guess=False).itercols()
-        return [Heading(c.name, str(c.unit or ""), c.description or "") for c in columns]
-
-
-def _annotated(file: str, headings: list[Heading], above: Sequence[str], delimiter: str) -> Header:
-    """The header, with what the lines above it say of the columns and of the table."""
-    if above and above[0].startswith("# %ECSV"):
-        text = "\n".join(line[2:] for line in above[1:] if line.startswith("# "))
-        return Header(file, *with_saved_meta(headings, text), delimiter=delimiter)
-    notes, meta, comments = {}, {}, []
-    for line in (line[:2000] for line in above if line.strip()):
-        if column := _VIZIER_COLUMN.fullmatch(line) or _IPAC_COLUMN.fullmatch(line):
-            notes[column["name"]] = column.groupdict("")
-        else:
-            comments.append(line)
-            if keyword := _KEYWORD.fullmatch(line):
-                meta[re.sub(r"[ -]", "_", keyword[1].lower())] = keyword[2]
-    for position, heading in enumerate(headings):
-        if note := notes.get(heading.name):
-            unit = heading.unit or note.get("unit", "")
-            headings[position] = Heading(heading.name, unit, note["text"], note.get("ucd", ""))
-    titles = [line.split()[1].rstrip(":") for line in comments if re.match(r"#Table\t\S", line)]
-    return Header(file, headings, meta, comments, delimiter, titles[-1] if titles else "")

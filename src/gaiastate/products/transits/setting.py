@@ -11,7 +11,7 @@ from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.models.catalogue.scans import Scans
 from gaiastate.models.catalogue.sky import patch_of
 from gaiastate.models.flags import Flags
-from gaiastate.products.positions import Targets
+from gaiastate.products.positions import Targets, notice_light_curve
 from gaiastate.products.provenance import (
     calibration_record,
     fit_record,
@@ -113,6 +113,7 @@ class Setting:
         """
         stars, span = targets.stars, (self.release.start, self.release.end)
         found = find_transits(stars, *span, self.pointing, self.geometry, threads=False)
+        notice_light_curve(targets, len(found.star))
         if self.geometry == MEASURED or not as_gost:
             _steady_north(found, stars, self.pointing)
         flags = as_flags(found, targets.mag, self.geometry, _offset_error(targets, found))

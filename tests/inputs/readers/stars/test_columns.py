@@ -54,7 +54,7 @@ def test_a_description_outweighs_a_heading(description):
     ("headings", "rows", "names", "ids"),
     [
         ("Source", (ID, ID + 2), None, [ID, ID + 2]),
-        ("Source", (17, 18), ["17", "18"], [1, 2]),
+        ("Source", (17, 18), None, [17, 18]),
         ("Source", ("Zz 1", "Zz 2"), ["Zz 1", "Zz 2"], [1, 2]),
         ("Source", ("survey", "survey"), None, [1, 2]),
         ("object,HD", ("star,7", "star,8"), ["7", "8"], [1, 2]),

@@ -439,7 +439,6 @@ def test_the_text_that_astropy_writes(format, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ('{"metadata": [{"name": "ra"}], "data": [[1]]}', "is JSON"),
         ('# Region file format: DS9 version 4.1\nfk5\ncircle(10.5,-20.5,3")\n', "DS9 region"),
         ("\\begin{tabular}{cc}\nra & dec \\\\\n1 & 2 \\\\\n\\end{tabular}\n", "LaTeX"),
         ("Object Zz 1\nCoordinates(ICRS,ep=J2000,eq=2000): 10 30 15 -20 45 30\n", "SIMBAD's page"),

@@ -43,6 +43,8 @@ _SERVICES = (
     Service("Gaia DR2", "dr2name raicrs", 2015.5),
     Service("Gaia DR3", "dr3name raicrs", 2016.0),
     Service("Gaia DR3", "edr3name raicrs", 2016.0),
+    Service("Gaia DR3", "dr3name radeg pmra", 2016.0),
+    Service("Gaia DR3", "edr3name radeg pmra", 2016.0),
 )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from gaiastate.errors import InputError, notice
+from gaiastate.inputs.readers.stars.choice import choose_set, give_notices
 from gaiastate.inputs.readers.stars.frames import OFF_EQUATOR
 from gaiastate.inputs.readers.stars.headerless import guess_headings
 from gaiastate.inputs.readers.stars.headings import covariate_column, key, named_column
@@ -12,18 +13,22 @@ from gaiastate.inputs.readers.stars.labels import find_ids, find_names, names_a_
 from gaiastate.inputs.readers.stars.magnitudes import find_g
 from gaiastate.inputs.readers.stars.motions import (
     TARGET_UNITS,
+    find_axis_epochs,
     find_epochs,
     find_numbers,
     find_systems,
+    holds_gaias_epoch,
     implied_epoch,
     is_off_equator,
     unit_of,
 )
 from gaiastate.inputs.readers.stars.options import COVARIATE, MAG, StarList
-from gaiastate.inputs.readers.stars.sky import Sky, find_sky
+from gaiastate.inputs.readers.stars.sets import View
+from gaiastate.inputs.readers.stars.sky import Sky
 from gaiastate.inputs.readers.stars.sky_columns import candidate, candidate_pairs, names_both
+from gaiastate.inputs.readers.stars.tracks import find_track_columns
 from gaiastate.inputs.readers.stars.units import Unit
-from gaiastate.inputs.tables.chunk import listing
+from gaiastate.inputs.tables.chunk import Wanted, choose_columns, listing
 from gaiastate.inputs.tables.header import Header, RawTable, Selector
 
 _SHOWN = {"source_id": "id", MAG: "G", "motion": "pmra, pmdec"}
@@ -37,6 +42,7 @@ class Layout:
     Attributes:
         columns: The position of each column taken, by its role.
         epoch: Of the rows that give none, if it is known; `epoch_source` says how.
+        epoch_zero: The year from which the epochs of the two coordinates count.
         own_motion: The proper motions are along the positions' own axes, not those of ICRS.
         transits: The rows are transits, so each star has many.
     """
@@ -47,6 +53,7 @@ class Layout:
     units: dict[str, Unit] = field(default_factory=dict)
     epoch: float | None = None
     epoch_source: str = ""
+    epoch_zero: float = 0.0
     own_motion: bool = True
     transits: bool = False
 
@@ -76,6 +83,8 @@ class Layout:
         frame = "J2000, taken as ICRS" if sky.system.frame == "fk5" and sky.system.is_icrs else frame
         epoch = f"{self.epoch:g} ({self.epoch_source})" if self.epoch else "the release's (assumed)"
         epoch = names[self.columns["ref_epoch"]] if "ref_epoch" in self.columns else epoch
+        if "epoch of dec" in self.columns:
+            epoch = f"the mean of {epoch} and {names[self.columns['epoch of dec']]}"
         return [*said, f"frame = {by_row or frame}", f"epoch = {epoch}"]
 
 
@@ -86,24 +95,31 @@ class StarSelector(Selector):
         catalogue: The list gives positions for light curves, and so needs ids.
         unused: Columns, by the archive's names, that the caller has no use for.
         covariates: Further columns, by name, that the list must have.
+        further: Columns that are taken if the list has them.
     """
 
     keeps_blank_rows = True
     layout: Layout
 
     def __init__(
-        self, options: StarList, catalogue: bool, unused: Collection[str], covariates: Sequence[str] = ()
+        self,
+        options: StarList,
+        catalogue: bool,
+        unused: Collection[str],
+        covariates: Sequence[str] = (),
+        further: Wanted | None = None,
     ) -> None:
         super().__init__({"ra": (), "dec": ()})
         self._options, self._catalogue, self._unused = options, catalogue, unused
-        self._covariates = covariates
+        self._covariates, self._further = covariates, further or {}
         self.skips_bad_rows = options.skip_bad
 
     def score(self, names: Sequence[str]) -> int:
         if sum(bool(re.match(r"[-+−.]?\d+([.,:\s]|$)", name)) for name in names) * 2 >= len(names):
             return 0
         keys, given = set(map(key, names)), [key(str(c)) for c in self._options.columns.values() if c]
-        sides = {found.latitude for name in names if (found := candidate(name))}
+        marked = {(found.latitude, found.mark) for name in names if (found := candidate(name))}
+        sides = {side for side, mark in marked if not mark or (not side, mark) in marked}
         placed = 2 if len(sides) == 2 else int(any(map(names_both, names)))
         named = sum(word in keys for word in given if not word.isdecimal())
         labelled = any(map(names_a_label, names))
@@ -120,24 +136,30 @@ class StarSelector(Selector):
         except InputError:  # it lacks a column that the user names, as another table of the file may not
             return self.score(table.header.names) >= 4 or table.header.guessed
 
-    def passed_over(self, headers: Sequence[Header]) -> None:
-        titles = [header.title or f"({listing(header.names, 3)})" for header in headers]
-        notice(f"{headers[0].file}: tables with no positions are skipped: {listing(titles)}")
+    def finished(self, read: Sequence[Header], others: Sequence[Header]) -> None:
+        joined, skipped = (
+            listing([header.title or f"({listing(header.names, 3)})" for header in headers])
+            for headers in (read, others)
+        )
+        if len(read) > 1:
+            notice(f"{read[0].file}: its {len(read)} tables of stars are read as one list: {joined}")
+        if others:
+            notice(f"{read[0].file}: tables with no positions are skipped: {skipped}")
 
     def choose(self, table: RawTable) -> dict[str, int]:
         header, options = table.header, self._options
-        layout = self.layout = Layout(header, sky := find_sky(table, options))
-        layout.columns |= sky.columns if sky else {}
         given = {role: column for role, column in options.columns.items() if role not in ("ra", "dec")}
-        layout.columns |= {
+        named = {
             role: named_column(header, role, column)
             for role, column in given.items()
             if column is not None and str(column).lower() != "none"
         }
-        skip = {*given, *self._unused}
-        if "source_id" not in skip and (position := find_ids(table, self._catalogue)) is not None:
+        choice = choose_set(table, options, named)
+        sky, table = choice.sky, choice.view.table  # from here on, the headings are those of one set
+        layout = self.layout = Layout(header, sky, (sky.columns if sky else {}) | named)
+        skip, place = {*given, *self._unused}, sky and max(sky.columns.values())
+        if "source_id" not in skip and (position := find_ids(table, self._catalogue, place)) is not None:
             layout.columns["source_id"] = position
-        place = sky and max(sky.columns.values())
         if (
             "name" not in skip
             and (position := find_names(table, set(layout.columns.values()), place)) is not None
@@ -147,13 +169,14 @@ class StarSelector(Selector):
             raise InputError(f"{header.file}: {_why_not(header)}")
         if self._catalogue and "source_id" not in layout.columns:
             raise InputError(f"{header.file}: has no source_id column (found: {listing(header.names)})")
-        if MAG not in skip and (position := find_g(header, self._catalogue or sky is None)) is not None:
+        if MAG not in skip and (position := find_g(table.header, self._catalogue or sky is None)) is not None:
             layout.columns[MAG] = position
         if sky is not None:
             off_equator = sky.system.frame in OFF_EQUATOR
             layout.columns |= find_numbers(table, skip, off_equator)
             layout.columns |= find_systems(table) if options.frame is None and not sky.own_frame else {}
-            _add_epoch(table, layout, sky, options)
+            _add_epoch(choice.view, layout, sky, options)
+            layout.columns |= find_track_columns(table)
             motions = {role: i for role, i in layout.columns.items() if role in ("pmra", "pmdec")}
             layout.own_motion = not off_equator or any(
                 is_off_equator(role, header.headings[i]) for role, i in motions.items()
@@ -165,6 +188,8 @@ class StarSelector(Selector):
             else:
                 del layout.columns[role]
         layout.columns |= {COVARIATE + name: covariate_column(header, name) for name in self._covariates}
+        layout.columns |= choose_columns(header.file, table.header.names, self._further)
+        give_notices(choice, header, layout.columns, options)
         layout.transits = any(key(name) in ("scanangle", "tgaia") for name in header.names)
         if header.guessed and sky and not options.columns:
             notice(
@@ -179,7 +204,11 @@ def _why_not(header: Header) -> str:
         return "is a Gaia Science Alerts light curve, which holds no position; give the alert's RA and DEC"
     if keys & {"transitid", "gtransittime", "gobstime"} or keys >= {"sourceid", "obstime", "mag"}:
         return "is a light curve, with no ra column; `gaiastate prepare` reads those"
-    sides = {found.latitude for name in header.names if (found := candidate(name)) and not found.frame}
+    sides = {
+        found.latitude
+        for name in header.names
+        if (found := candidate(name)) and not (found.frame or found.mark)
+    }
     lacking = "dec" if sides == {False} else "ra"
     seen = "no header, and no cells like a position" if header.guessed else listing(header.names, 12)
     how = "name the columns with --column ra=HEADING --column dec=HEADING"
@@ -190,9 +219,9 @@ def _why_not(header: Header) -> str:
     return f"is not a star list: it has no {lacking} column (found: {seen}); {how}"
 
 
-def _add_epoch(table: RawTable, layout: Layout, sky: Sky, options: StarList) -> None:
+def _add_epoch(view: View, layout: Layout, sky: Sky, options: StarList) -> None:
     """The user's epoch comes first, then the columns' own, a column of epochs, the table's, and hints."""
-    implied = implied_epoch(table)
+    table, implied = view.table, implied_epoch(view.own)
     known = [
         (options.epoch, "as asked"),
         (sky.system.epoch, "as stated"),
@@ -206,6 +235,15 @@ def _add_epoch(table: RawTable, layout: Layout, sky: Sky, options: StarList) -> 
         position, in_years = find_epochs(table)
         if position is not None and in_years:
             layout.columns["ref_epoch"] = position
+            if sky.system.year == 2000 and "pmra" in layout.columns and holds_gaias_epoch(table, position):
+                ra, name = (layout.header.names[i] for i in (sky.pair.lon.position, position))
+                notice(
+                    f"{table.header.file}: {ra} is taken to be at the epoch in {name}. In VizieR's Gaia "
+                    "tables that is the epoch of RA_ICRS; for those, give --epoch 2000"
+                )
+        elif layout.epoch is None and (axes := find_axis_epochs(table))[0]:
+            layout.columns |= axes[0]
+            layout.epoch_zero = axes[1]
         elif position is not None and layout.epoch is None and layout.columns.keys() & {"pmra", "motion"}:
             name = table.header.names[position]
             notice(f"{table.header.file}: {name} is not used, since it is not in Julian years; see --epoch")

@@ -15,11 +15,16 @@ _LETTER = re.compile(
     r"(?i)(mag(?:nitude)?[\W_]*|flux_|)([a-z]|[br]p)([\W_]*(?:band)?[\W_]*(?:mag(?:nitude)?)?)"
 )
 _GAIAS_COLOURS = re.compile(r"(phot|g|gaia|mag)?(bp|rp|bprp)(mean)?(mag)?|ruwe")
-_ANOTHER_SURVEY = re.compile(
-    r"(?i)sloan|sdss|pan-?starrs|\bps1|skymapper|decam|\bdes\b|apass|ztf|\bAB\b|absolute"
-)
+_ANOTHER_SURVEY = re.compile(r"(?i)sloan|sdss|pan-?starrs|\bps1|skymapper|decam|\bdes\b|apass|ztf|\bAB\b")
+_ABSOLUTE = re.compile(r"(?i:absolute|\babs\b|phys\.magabs)|\bM_?G\b")
+_NAMED_ABSOLUTE = re.compile(r"M_?[Gg]0?|(?i:abs\w?g|g_?abs)")
 _OF_GAIA = re.compile(rf"(?i)(\W|{GAIA}|e?dr\d|vega|mean|apparent|band|mag(nitude)?s?|(?-i:\bG))*")
 _HOW = "name Gaia's G with --column mag=HEADING, or give --mag"
+
+
+def names_g(name: str) -> bool:
+    """Whether a heading, by itself, says that it is Gaia's G."""
+    return bool(_CERTAIN.fullmatch(key(name.rpartition(".")[2])))
 
 
 def find_g(header: Header, quiet: bool) -> int | None:
@@ -30,9 +35,7 @@ def find_g(header: Header, quiet: bool) -> int | None:
     """
     headings = header.headings
     for position in sorted(range(len(headings)), key=lambda i: key(headings[i].name) != "photgmeanmag"):
-        if _CERTAIN.fullmatch(key(headings[position].name.rpartition(".")[2])) and not _stated_band(
-            headings[position]
-        ):
+        if names_g(headings[position].name) and not _stated_band(headings[position]):
             return position
     letters = {i: found for i, h in enumerate(headings) if (found := _LETTER.fullmatch(bare(h.name)))}
     likely = sorted((i for i, found in letters.items() if found[2] in "Gg"), key=lambda i: letters[i][2])
@@ -47,14 +50,16 @@ def find_g(header: Header, quiet: bool) -> int | None:
             _like_sloan(header, position, letters) if position in letters else _any_band(header, heading)
         )
         if doubt is None:
-            if position not in letters or (letters[position][2] == "g" and not _has_gaias_colours(header)):
+            small = position in letters and letters[position][2] == "g" and not _has_gaias_colours(header)
+            if position not in letters or small or bare(heading.name) == "GMAG":
                 notice(f"{header.file}: {heading.name} is taken as Gaia's G; if not, give --column mag=none")
             return position
         doubts.append(f"{heading.name} {doubt}")
     others = [
         h.name
         for h in headings
-        if re.search(r"(?i)mag(?!e)", h.name) and not re.search(r"(?i)^e_|err", h.name)
+        if (re.search(r"(?i)mag(?!e)", h.name) or _NAMED_ABSOLUTE.fullmatch(bare(h.name)))
+        and not re.search(r"(?i)^e_|err", h.name)
     ]
     if doubts:
         notice(f"{header.file}: no G is taken: {doubts[0]}; {_HOW}")
@@ -68,9 +73,9 @@ def _stated_band(heading: Heading) -> str | None:
     for text in (heading.unit, *remarks(heading.name)):
         if not (is_blank(text) or _OF_GAIA.fullmatch(text) or parse_unit(text, "mag")):
             return f"is marked {text!r}"
-    other = _ANOTHER_SURVEY.search(heading.description)
-    if other and (other[0].lower() == "absolute" or "gaia" not in heading.description.lower()):
-        return f"is described as {heading.description[:60]!r}"
+    other = _ANOTHER_SURVEY.search(heading.description) and "gaia" not in heading.description.lower()
+    if other or _ABSOLUTE.search(f"{heading.description} {heading.ucd}"):
+        return f"is described as {(heading.description or heading.ucd)[:60]!r}"
     return None
 
 
@@ -84,7 +89,13 @@ def _like_sloan(header: Header, position: int, letters: dict[int, re.Match[str]]
     if before.lower() == "flux_" and not (service and service.name == "SIMBAD"):
         return "is a flux"
     bands = {found[2] for found in letters.values() if (found[1], found[3]) == (before, after)}
-    if after == "MAG" and any(re.search(r"\wmag", name) for name in header.names):
+    viziers = any(re.fullmatch(r"_?DE(_ICRS|J2000|deg|d)|\wmag", bare(name)) for name in header.names)
+    shouting = not any(re.search("[a-z]", bare(name)) for name in header.names)
+    if (
+        letter == "G"
+        and not before
+        and ((after == "MAG" and (viziers or not shouting)) or (after == "Mag" and viziers))
+    ):
         return "is an absolute magnitude, as VizieR spells them"
     if letter == "G":
         sloan = "R" in bands and not bands & {"V", "g"} and not _has_gaias_colours(header)

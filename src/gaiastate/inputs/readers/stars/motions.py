@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from functools import lru_cache
 
 import pyarrow as pa
 
@@ -19,8 +20,8 @@ NUMBERS = {  # the archive's name and unit, and the other names
     "parallax": ("mas", r"(?:plx|pax|plxvalue|parallax)(?:mas)?"),
     "pmra": ("mas/yr", rf"(?:{_PM}(?:ra|alpha|α)|rapm)(?:cosdec?|cosdelta|star)?{_PER_YEAR}"),
     "pmdec": ("mas/yr", rf"(?:{_PM}(?:de|dec|delta|δ)|decpm){_PER_YEAR}"),
-    "ra_error": ("mas", "eraicrs"),
-    "dec_error": ("mas", "edeicrs"),
+    "ra_error": ("mas", "era(?:icrs|deg)"),
+    "dec_error": ("mas", "ede(?:icrs|deg)"),
     "parallax_error": ("mas", "eplx"),
     "pmra_error": ("mas/yr", "epmra"),
     "pmdec_error": ("mas/yr", "epmde"),
@@ -34,7 +35,23 @@ TARGET_UNITS = {role: unit for role, (unit, _) in NUMBERS.items() if unit} | {"m
 
 _OFF_EQUATOR = {"pmra": rf"{_PM}(?:l|glon|lon)(?:cosb|coslat)?", "pmdec": rf"{_PM}(?:b|glat|lat)"}
 _NO_UNIT = re.compile(rf"(?i)\b({GAIA}|e?dr\d|icrs|j2000)\b|\*?cos\W*de\w*|,|^(ra|dec)$")
+_EPOCH = r"(pos|coord|coo)?epoch|obstime|ep(och)?pos"
+_AXIS_EPOCHS = (r"ep(och)?ra(1990)?|raep(och)?", r"ep(och)?dec?(1990)?|dec?ep(och)?")
 _GAIAS_EPOCHS = {"1": 2015.0, "2": 2015.5, "3": 2016.0}
+
+
+@lru_cache(maxsize=4096)
+def role_of(name: str) -> str:
+    """Which of `NUMBERS` a heading names, or "epoch", or nothing."""
+    header = Header("", [Heading(name)])
+    roles = {role: _spellings(role) for role in NUMBERS} | {"epoch": ["refepoch", _EPOCH, *_AXIS_EPOCHS]}
+    return next((role for role, patterns in roles.items() if _find(header, *patterns) is not None), "")
+
+
+def _spellings(role: str) -> list[str]:
+    others = NUMBERS[role][1]
+    whose = rf"(?:{GAIA}|e?dr\d|sy|st)?(?:{others})(?:{GAIA}|e?dr\d)?"  # a list of matches may say
+    return [key(role), others, *[whose] * (role in ("parallax", "pmra", "pmdec"))]
 
 
 def find_numbers(table: RawTable, skip: Collection[str], off_equator: bool) -> dict[str, int]:
@@ -45,10 +62,8 @@ def find_numbers(table: RawTable, skip: Collection[str], off_equator: bool) -> d
         off_equator: The positions are Galactic or the like, so motions along their axes will do.
     """
     header, found = table.header, {}
-    for role, (_, others) in NUMBERS.items():
-        patterns = [key(role), others]
-        if role in ("parallax", "pmra", "pmdec"):  # a list of matches may say whose they are
-            patterns.append(rf"(?:{GAIA}|e?dr\d|sy|st)?(?:{others})(?:{GAIA}|e?dr\d)?")
+    for role in NUMBERS:
+        patterns = _spellings(role)
         patterns += [_OFF_EQUATOR[role]] if off_equator and role in _OFF_EQUATOR else []
         if role not in skip and (position := _find(header, *patterns)) is not None:
             found[role] = position
@@ -77,11 +92,30 @@ def find_epochs(table: RawTable) -> tuple[int | None, bool]:
     """
     if (position := _find(table.header, "refepoch")) is not None:
         return position, True
-    if (position := _find(table.header, "(pos|coord|coo)?epoch|obstime")) is None:
+    if (position := _find(table.header, _EPOCH)) is None:
         return None, False
+    return position, _holds_years(table, position)
+
+
+def find_axis_epochs(table: RawTable) -> tuple[dict[str, int], float]:
+    """The positions of an epoch for each coordinate, if there are both, and the year that they count from."""
+    ra, dec = (_find(table.header, pattern) for pattern in _AXIS_EPOCHS)
+    if ra is None or dec is None:
+        return {}, 0.0
+    zero = 1990.0 * key(table.header.names[ra]).endswith("1990")  # as in Tycho-2
+    usable = zero or (_holds_years(table, ra) and _holds_years(table, dec))
+    return {"ref_epoch": ra, "epoch of dec": dec} if usable else {}, zero
+
+
+def holds_gaias_epoch(table: RawTable, position: int) -> bool:
+    """Whether a column holds nothing but the epochs of Gaia's releases."""
+    return bool(matches(_texts(table, position), r"^J?201(5\.5|[56](\.0*)?)$").all())
+
+
+def _holds_years(table: RawTable, position: int) -> bool:
     years = matches(_texts(table, position), r"^[JjBb]?(18|19|20)\d\d([.,]\d*)?$")
     days = re.search(r"(?i)jd|^d(ays?)?$", " ".join(_stated(table.header.headings[position])))
-    return position, bool(len(years) and years.mean() > 0.5 and not days)
+    return bool(len(years) and years.mean() > 0.5 and not days)
 
 
 def find_systems(table: RawTable) -> dict[str, int]:

@@ -17,10 +17,10 @@ from gaiastate.inputs.readers.stars.frames import (
 )
 from gaiastate.inputs.readers.stars.headings import GAIA, key, remarks, service_of
 from gaiastate.inputs.readers.stars.options import StarList
-from gaiastate.inputs.readers.stars.sky_columns import UNSTATED, Coordinate, candidate_pairs
+from gaiastate.inputs.readers.stars.sky_columns import UNSTATED, Coordinate, Pair, candidate_pairs
 from gaiastate.inputs.readers.stars.units import DMS, HOURS, Unit, is_blank, parse_unit
 from gaiastate.inputs.tables.chunk import matches, tidy
-from gaiastate.inputs.tables.header import Header, Heading, RawTable
+from gaiastate.inputs.tables.header import Header, RawTable
 
 ASSUMED = "degrees (assumed)"
 OLD_EQUINOXES = (1855, 1875, 1900, 1950)
@@ -52,38 +52,46 @@ class Sky(NamedTuple):
     system: System
     own_epoch: bool
     own_frame: bool
+    pair: Pair
 
 
-def find_sky(table: RawTable, options: StarList) -> Sky | None:
-    """The best positions that can be understood, or None if there are none at all."""
+def find_skies(table: RawTable, options: StarList) -> list[Sky]:
+    """The positions that can be understood, best first by their own headings."""
     pairs, header = candidate_pairs(table, options), table.header
     wanted = _asked_for(options).frame
     pairs.sort(key=lambda pair: (pair[0].named.frame or "") != (wanted if wanted in OFF_EQUATOR else ""))
     found, errors = [], []
-    for lon, lat in pairs:
+    alone = sum(not pair.lon.named.mark for pair in pairs) <= 1
+    for pair in pairs:
         try:
-            if sky := _understood(table, lon, lat, options, alone=len(pairs) == 1):
-                found.append((sky, lon))
+            if sky := _understood(table, pair, options, alone):
+                found.append(sky)
         except InputError as error:
-            errors.append(error)
-    if errors and not found:
+            errors += [] if found and pair.lon.named.mark else [error]
+    if errors and all(sky.pair.lon.named.mark for sky in found):
         raise errors[0]
-    if not found:
-        return None
-    dated = any(key(name) == "refepoch" for name in header.names) or service_of(header.names) is not None
-    sky, lon = min(found, key=lambda item: (not item[0].system.is_icrs, not (dated or item[0].system.epoch)))
-    heading = header.headings[lon.position]
-    twins = [c.position for _, c in found if _same(header.headings[c.position], heading)]
-    if len(twins) > 1:
-        raise InputError(
-            f"{header.file}: has {len(twins)} columns named {heading.name}; choose by number, such as "
-            f"--column ra={lon.position + 1} --column dec={sky.columns.get('dec', lon.position) + 1}"
+    dated = is_dated(header)
+    found.sort(
+        key=lambda s: (
+            s.pair.lon.named.is_doubtful,
+            not s.system.is_icrs,
+            bool(s.pair.lon.named.mark),
+            not (dated or s.system.epoch),
         )
-    return sky
+    )
+    for lon, lat in (sky.pair for sky in found[1:]):
+        first, name = found[0].pair, header.names[lon.position]
+        if lat.position == first.lat.position and name == header.names[first.lon.position]:
+            raise InputError(
+                f"{header.file}: has 2 columns named {name}; choose by number, such as "
+                f"--column ra={first.lon.position + 1} --column dec={lat.position + 1}"
+            )
+    return found
 
 
-def _same(one: Heading, other: Heading) -> bool:
-    return (one.name, one.unit, one.description) == (other.name, other.unit, other.description)
+def is_dated(header: Header) -> bool:
+    """Whether a column or the table's layout gives the epoch of its main position."""
+    return any(key(name) == "refepoch" for name in header.names) or service_of(header.names) is not None
 
 
 def _asked_for(options: StarList) -> System:
@@ -99,18 +107,16 @@ def _asked_for(options: StarList) -> System:
         raise InputError(f"unknown frame {options.frame!r}; choose from {choices}") from None
 
 
-def _understood(
-    table: RawTable, lon: Coordinate, lat: Coordinate, options: StarList, alone: bool
-) -> Sky | None:
-    header = table.header
+def _understood(table: RawTable, pair: Pair, options: StarList, alone: bool) -> Sky | None:
+    header, (lon, lat) = table.header, pair
     both = lon.position == lat.position
     (lon_unit, own), (lat_unit, lat_own) = (
-        _stated(header, role, coordinate, options, both) for role, coordinate in (("ra", lon), ("dec", lat))
+        _stated(table, role, coordinate, options, both) for role, coordinate in (("ra", lon), ("dec", lat))
     )
     name = header.headings[lon.position].name
     try:
         if options.frame is None and any(
-            None not in pair and pair[0] != pair[1] for pair in zip(own, lat_own, strict=True)
+            None not in said and said[0] != said[1] for said in zip(own, lat_own, strict=True)
         ):
             raise Unclear(f"not in the system of those in {header.headings[lat.position].name}")
         own = merged([own, lat_own])
@@ -141,14 +147,16 @@ def _understood(
         system,
         computed or bool(own.epoch),
         own_frame,
+        pair,
     )
 
 
 def _stated(
-    header: Header, role: str, coordinate: Coordinate, options: StarList, both: bool
+    table: RawTable, role: str, coordinate: Coordinate, options: StarList, both: bool
 ) -> tuple[Unit | None, System]:
     """The unit and the system that a column states in its name, its brackets and its description."""
-    heading, named = header.headings[coordinate.position], coordinate.named
+    header, named = table.header, coordinate.named
+    heading = header.headings[coordinate.position]
     systems, units = [parse_system(named.system)[0]], []
     for text in (heading.unit, *remarks(heading.name), named.unit):
         system, rest = parse_system(text)
@@ -159,12 +167,19 @@ def _stated(
         if role in options.units or is_blank(rest):
             continue
         unit = parse_unit(rest, "deg")
-        if unit is None or (role == "dec" and unit.scale == 15 and not both):
+        if (
+            role == "dec" and unit and unit.scale == 15
+        ):  # no declination is in hours, whatever its parts are called
+            parted = both or unit.form or coordinate.parts or _is_sexagesimal(table, coordinate)
+            unit = DMS._replace(form=unit.form or DMS.form) if parted else None
+        if unit is None:
+            parted = coordinate.parts or _is_sexagesimal(table, coordinate)
+            likely = ("h:m:s" if role == "ra" else "d:m:s") if parted else "deg"
             raise InputError(
                 f"{header.file}: the column {heading.name} says {text!r}, which is not understood as a unit, "
-                f"frame or epoch of {role}; say what is meant, such as --unit {role}=deg"
+                f"frame or epoch of {role}; say what is meant, such as --unit {role}={likely}"
             )
-        units.append(DMS if role == "dec" and unit.scale == 15 else unit)
+        units.append(unit)
     if len({round(unit.scale, 9) for unit in units}) > 1:
         stated = " and ".join(dict.fromkeys(unit.name for unit in units))
         raise InputError(f"{header.file}: the column {heading.name} says both {stated}; choose with --unit")
@@ -264,11 +279,18 @@ def _in_hours(table: RawTable, lon: Coordinate, unit: Unit | None, options: Star
 def _written(table: RawTable, coordinate: Coordinate, unit: Unit | None, hours: bool) -> str:
     if unit is not None:
         return unit.name
+    if coordinate.parts:
+        return "h:m:s" if hours else "d:m:s"
+    if _is_sexagesimal(table, coordinate):
+        marked = matches(table.sample(coordinate.position), "^[^h]*[d°]").all()
+        return "h:m:s" if hours and not marked else "d:m:s"
+    return ASSUMED
+
+
+def _is_sexagesimal(table: RawTable, coordinate: Coordinate) -> bool:
     cells = table.sample(coordinate.position)
     text = pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
-    if coordinate.parts or (text and matches(cells, r"^\W*\d+[\s:hd°]+\d+[\s:m'′]").any()):
-        return "h:m:s" if hours and (coordinate.parts or not matches(cells, "^[^h]*[d°]").all()) else "d:m:s"
-    return ASSUMED
+    return text and bool(matches(cells, r"^\W*\d+[\s:hd°]+\d+[\s:m'′]").any())
 
 
 def _check_signs(table: RawTable, lat: Coordinate) -> None:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from gaiastate.errors import InputError
 from gaiastate.inputs.readers.stars.headings import GAIA, bare, key, named_column, remarks
 from gaiastate.inputs.readers.stars.options import StarList
+from gaiastate.inputs.readers.stars.tags import OF_A_JOIN, may_tag_a_position, splits
 from gaiastate.inputs.tables.chunk import matches, tidy
 from gaiastate.inputs.tables.header import Heading, RawTable
 
@@ -49,6 +50,7 @@ _BOTH = re.compile(
 )
 _ANOTHER_QUANTITY = re.compile(r"(?i)err|unc|sig|offset|pm\b|prec|/\s*y")
 _SUBDIVISION = re.compile(r"(?i)(?P<minutes>m|mm|(arc)?min\w*|['′])|(?P<seconds>s|ss|(arc)?sec\w*|[\"″]|'')")
+_NOTATION = re.compile(r"sexagesimal|sexa?|string|str|decimal|mdeg|secondary")
 _UCD = re.compile(r"(?i)pos[._]eq[._](ra|dec)([._]main|;\s*meta\.main)?")
 
 
@@ -59,6 +61,7 @@ class Candidate(NamedTuple):
         family: Its place in the list of stems; the lower, the better.
         system, unit: What the name itself says, as `RA_ICRS` and `RAdeg` do.
         part: "sign", "minutes" or "seconds", or empty.
+        mark: A tag that is none of the usual words, as in `ra_x` and `hip_dec`.
     """
 
     latitude: bool
@@ -69,6 +72,18 @@ class Candidate(NamedTuple):
     unit: str = ""
     part: str = ""
     other: str = ""
+    mark: str = ""
+
+    @property
+    def tag(self) -> str:
+        """Whatever in the name says whose position it is."""
+        prefix = "" if re.fullmatch(r"_|icrs|fk\d|[jb]\d{4}", self.prefix) else key(self.prefix)
+        return self.mark or prefix or _NOTATION.sub("", self.other).replace(" ", "")
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the mark may mean some other place than the star's."""
+        return bool(self.mark) and not OF_A_JOIN.fullmatch(self.mark)
 
 
 class Coordinate(NamedTuple):
@@ -79,9 +94,45 @@ class Coordinate(NamedTuple):
     parts: dict[str, int]
 
 
+class Pair(NamedTuple):
+    """A longitude and its latitude. If one column holds both, it is given twice."""
+
+    lon: Coordinate
+    lat: Coordinate
+
+    @property
+    def columns(self) -> list[int]:
+        """The positions of all its columns."""
+        return [i for part in self for i in (part.position, *part.parts.values())]
+
+    @property
+    def tag(self) -> str:
+        """The tag of either."""
+        return self.lon.named.tag or self.lat.named.tag
+
+    @property
+    def is_main(self) -> bool:
+        """Whether it is a catalogue's own position: not a second notation, nor that of something else."""
+        named = self.lon.named
+        if self.tag:
+            return bool(OF_A_JOIN.fullmatch(self.tag))
+        restated = named.prefix or "epoch" in named.system or named.other not in ("", "mdeg")
+        return not (restated or named.unit not in ("", "deg") or self.lon.parts)
+
+
 @lru_cache(maxsize=4096)
 def candidate(name: str) -> Candidate | None:
     """What a heading names, if that is a coordinate."""
+    repeated = re.search(r"[05]0\.[1-9]$", name)  # pandas' second `RAJ2000`
+    if not repeated and (named := _unmarked(name)):
+        return named
+    for rest, mark in splits(name) if re.search("(?i)ra|de|asc", name) else ():
+        if may_tag_a_position(mark) and (named := _unmarked(rest)) and named.family == 0:
+            return named._replace(mark=mark)
+    return None
+
+
+def _unmarked(name: str) -> Candidate | None:
     text = bare(name)
     if any(map(_ANOTHER_QUANTITY.search, remarks(name))) or (text.lower() == "rad" and text != "RAd"):
         return None
@@ -120,8 +171,8 @@ def names_both(name: str) -> bool:
     return bool(key(name)) and bool(_BOTH.fullmatch(key(name)))
 
 
-def candidate_pairs(table: RawTable, options: StarList) -> list[tuple[Coordinate, Coordinate]]:
-    """Each longitude with its latitude, best first. If one column holds both, it is given twice."""
+def candidate_pairs(table: RawTable, options: StarList) -> list[Pair]:
+    """Each longitude with its latitude, best first."""
     headings = table.header.headings
     found = {i: named for i, heading in enumerate(headings) if (named := _identified(heading))}
     if "V" in table.header.names:  # then B is a magnitude too
@@ -135,30 +186,44 @@ def candidate_pairs(table: RawTable, options: StarList) -> list[tuple[Coordinate
             axes[side] = {position: own if own and own.latitude == side else Candidate(bool(side), 0)}
     pairs = []
     for i, lon in sorted(axes[0].items(), key=lambda item: _rank(item[1])):
-        fitting = [j for j, lat in axes[1].items() if any(given) or _belong_together(lon, lat)]
-        if fitting and not _is_subdivision(headings, i):
-            j = min(fitting, key=lambda j: (_mismatch(lon, axes[1][j]), _is_subdivision(headings, j), j < i))
+        fitting = [j for j, lat in axes[1].items() if _belong_together(lon, lat)]
+        fitting = [j for j in fitting if axes[1][j].mark == lon.mark or _half_marked(lon, axes[1][j], j - i)]
+        if (fitting or any(given)) and axes[1] and not _is_subdivision(headings, i):
+            ranks = {
+                j: (_mismatch(lon, lat), _is_subdivision(headings, j), j < i, abs(j - i))
+                for j, lat in axes[1].items()
+            }
+            j = min(fitting or ranks, key=ranks.__getitem__)
             pair = _with_parts(table, i, lon, found, j), _with_parts(table, j, axes[1][j], found, i)
-            pairs.append(_alike(table, *pair))
+            pairs.append(Pair(*_alike(table, *pair)))
+    parts = {i for pair in pairs if pair.lat.parts for i in pair.lon.parts.values()}
+    pairs = [pair for pair in pairs if pair.lon.position not in parts]
+    if given[1] is not None:  # the longitude that goes with it
+        pairs = sorted(
+            pairs,
+            key=lambda p: (_mismatch(p.lon.named, p.lat.named), abs(p.lat.position - p.lon.position - 1)),
+        )[:1]
     if not pairs or not any(given):
         wanted = list(axes[0]) if given[0] else [i for i, h in enumerate(headings) if names_both(h.name)]
         for i in (i for i in wanted if _holds_pairs(table.sample(i))):
             words = _words(both["words"]) if (both := _BOTH.fullmatch(key(headings[i].name))) else {}
-            pairs.append(tuple(Coordinate(i, Candidate(side, 1, **words), {}) for side in (False, True)))  # type: ignore[arg-type]
+            pairs.append(Pair(*(Coordinate(i, Candidate(side, 1, **words), {}) for side in (False, True))))
     return pairs
 
 
 def _identified(heading: Heading) -> Candidate | None:
-    if named := candidate(heading.name):
+    named, ucd = candidate(heading.name), _UCD.fullmatch(heading.ucd.strip())
+    if named and not (ucd and named.is_doubtful):
         return named
-    ucd = _UCD.fullmatch(heading.ucd.strip())
     return ucd and Candidate(ucd[1].lower() == "dec", 1, other="" if ucd[2] else "secondary")
 
 
 def _rank(named: Candidate) -> tuple[object, ...]:
     plain = not (named.system or named.unit or named.other)
     return (
+        named.is_doubtful,
         named.family,
+        bool(named.mark),
         bool(named.prefix),
         not plain,
         "icrs" not in named.system,
@@ -172,9 +237,22 @@ def _belong_together(lon: Candidate, lat: Candidate) -> bool:
     return (lon.frame, lon.prefix.lower()) == (lat.frame, lat.prefix.lower()) and systems
 
 
+def _half_marked(lon: Candidate, lat: Candidate, apart: int) -> bool:
+    """A join marks only the names that both tables have, which may leave `ra_x` beside a plain `decl`."""
+    return (
+        0 < apart <= 2 and not (lon.mark and lat.mark) and bool(re.fullmatch(r"[xy\d]", lon.mark or lat.mark))
+    )
+
+
 def _mismatch(lon: Candidate, lat: Candidate) -> tuple[bool, ...]:
     units = {"h": "deg", "h:m:s": "d:m:s"}.get(lon.unit, lon.unit) != lat.unit
-    return lon.family != lat.family, lon.system != lat.system, lon.other != lat.other, units
+    return (
+        lon.tag != lat.tag,
+        lon.family != lat.family,
+        lon.system != lat.system,
+        lon.other != lat.other,
+        units,
+    )
 
 
 def _subdivision(heading: Heading) -> str | None:
@@ -191,7 +269,7 @@ def _is_subdivision(headings: Sequence[Heading], position: int) -> bool:
 def _with_parts(
     table: RawTable, position: int, named: Candidate, found: dict[int, Candidate], other: int
 ) -> Coordinate:
-    kin = {c.part: i for i, c in found.items() if c.part and c[:5] == named[:5]}
+    kin = {c.part: i for i, c in found.items() if c.part and c[:5] == named[:5] and c.mark == named.mark}
     following = list(takewhile(lambda i: i != other, _unheaded(table, position)))
     if following and _holds_signs(table.sample(position)):
         kin["sign"], position = position, following.pop(0)

@@ -28,8 +28,8 @@ _ANGLES = {
     r"rads?|radians?": Unit("radians", 57.29577951308232),
     r"hhmmss[.s]*": HMS._replace(form="packed"),
     r"[-+±s]?ddmmss[.s]*": DMS._replace(form="packed"),
-    r"h+[: _]*m+([: _]*s+)?[.ms]*": HMS,
-    r"[-+±s]?d+[: _]*m+([: _]*s+)?[.ms]*|[°od] ?['′] ?(\"|″|'')": DMS,
+    r"h+[-:., _]*m+([-:., _]*s+)?[.ms]*": HMS,
+    r"[-+±s]?d+[-:., _]*m+([-:., _]*s+)?[.ms]*|[°od] ?['′] ?(\"|″|'')": DMS,
 }
 _SMALL_ANGLES = {
     r"mas|milli-?arcsec(ond)?s?|marcsec": 1.0,
@@ -37,6 +37,7 @@ _SMALL_ANGLES = {
     r"[uµμ]as|micro-?arcsec(ond)?s?": 1e-3,
 }
 _PER_YEAR = re.compile(r"\s*(/\s*|per\s+)(yr|y|year|a)$|[\s._]*(yr|year|(?<=[\s.])a)[\s*^(]*(-1|⁻¹)\)?$")
+_ENCLOSED = re.compile(r"""^["'`“‘\[{<]+\s*([^"'`\s].*?)\s*["'`”’\]}>]+$""")
 _PER_CENTURY = re.compile(r"\s*/\s*(cy|cent|century|ha|100 ?yr)$")
 _NO_UNIT = re.compile(r"|-+|none|null|n/?a|unitless|dimensionless|decimal|sex(agesimal)?|string|text")
 
@@ -52,7 +53,7 @@ def parse_unit(text: str, target: str) -> Unit | None:
     Args:
         target: The archive's unit: "deg", "mas", "mas/yr" or "mag".
     """
-    text = re.sub(r'^"(.+)"$', r"\1", text.strip())
+    text = _ENCLOSED.sub(r"\1", text.strip())
     lower = re.sub(r"^(in )?(decimal )?|,? decimal$", "", text.lower())
     if target == "deg":
         for spellings, unit in _ANGLES.items():

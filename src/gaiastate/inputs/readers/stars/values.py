@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from gaiastate.errors import notice
 from gaiastate.inputs.readers.stars.angles import degrees, halves
 from gaiastate.inputs.readers.stars.frames import System, Unclear, merged, parse_system, settled, to_icrs
-from gaiastate.inputs.readers.stars.labels import SOURCE_ID_SPARE_BITS
+from gaiastate.inputs.readers.stars.labels import read_ids
 from gaiastate.inputs.readers.stars.layout import Layout
 from gaiastate.inputs.readers.stars.motions import NUMBERS
 from gaiastate.inputs.readers.stars.options import COVARIATE, MAG
@@ -17,20 +17,32 @@ from gaiastate.inputs.tables.chunk import Chunk, matches
 
 type Values = dict[str, np.ndarray]
 
-_LARGEST = {"parallax": 1000, "pmra": 20_000, "pmdec": 20_000}  # Proxima and Barnard's star have half or more
+MAX_NAME_LENGTH = 256  # a name is repeated in each of its star's rows of a result
+NO_ID = "has no id"
+
+# Proxima and Barnard's star have half or more of the first three, and 99.99 is a common G for none.
+_LARGEST = {"parallax": 1000, "pmra": 20_000, "pmdec": 20_000, MAG: 90}
 _PLACEHOLDERS = (999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99)
 
 
-def read_values(chunk: Chunk, layout: Layout, lenient: bool) -> Values:
+def read_values(chunk: Chunk, layout: Layout, lenient: bool, typed: bool = False) -> Values:
     """The columns that the table has, and always `ra`, `dec` and `ref_epoch`; NaN where missing.
 
     Args:
         lenient: Let a row have only one of its coordinates, which then counts as none.
+        typed: The user gave the values directly, so none is a catalogue's placeholder.
     """
     values: Values = {}
     if "source_id" in chunk:
-        values["source_id"] = chunk.ids("source_id", SOURCE_ID_SPARE_BITS)
+        values["source_id"], values[NO_ID] = read_ids(chunk, "source_id")
     if "name" in chunk:
+        if chunk.is_text("name"):
+            long = pc.utf8_length(chunk.columns["name"]).fill_null(0).to_numpy() > MAX_NAME_LENGTH
+            long &= long.any() and np.array([len(name) > MAX_NAME_LENGTH for name in chunk.text("name")])
+            cause = (
+                f"is over the limit of {MAX_NAME_LENGTH} characters; shorten it, or give --column name=none"
+            )
+            chunk.refuse(long, "name", cause)
         values["name"] = chunk.text("name")
     chunk = halves(chunk, "motion", "pmra", "pmdec") if "motion" in chunk else chunk
     for role in (role for role in (*NUMBERS, MAG) if role in chunk):
@@ -47,7 +59,7 @@ def read_values(chunk: Chunk, layout: Layout, lenient: bool) -> Values:
         values[role] = chunk.numbers(role)
         used = ~np.isnan(values["ra"]) | (layout.sky is None)
         chunk.refuse(np.isnan(values[role]) & used, role, "is missing")
-    _convert_units(chunk, layout, values)
+    _convert_units(chunk, layout, values, typed)
     for system, rows in systems:
         _transform(system, rows & ~np.isnan(values["ra"]), values, layout.own_motion)
     return values
@@ -72,6 +84,8 @@ def _epochs(chunk: Chunk, layout: Layout) -> NDArray[np.float64]:
         years = chunk.with_column("ref_epoch", cells.dictionary).cells("ref_epoch")
         chunk = chunk.with_column("ref_epoch", pc.utf8_ltrim(years, "JjBb").take(cells.indices))
     epochs = chunk.floats("ref_epoch")
+    if "epoch of dec" in chunk:
+        epochs = (epochs + chunk.floats("epoch of dec")) / 2 + layout.epoch_zero
     chunk.refuse(np.abs(epochs - 2000) > 150, "ref_epoch", "is not a Julian year such as 2016.0")
     return np.where(np.isnan(epochs), layout.epoch or np.nan, epochs)
 
@@ -79,7 +93,13 @@ def _epochs(chunk: Chunk, layout: Layout) -> NDArray[np.float64]:
 def _systems(chunk: Chunk, sky: Sky, epochs: np.ndarray) -> list[tuple[System, NDArray[np.bool_]]]:
     """Each system other than ICRS, with its rows. Rows with no epoch get the one that it implies."""
     words = [_said(role, chunk.cells(role)) for role in ("frame", "equinox") if role in chunk]
-    if not words and "ref_epoch" in chunk and sky.system.frame is None and (epochs < 1984).any():
+    if (
+        not words
+        and "ref_epoch" in chunk
+        and "epoch of dec" not in chunk
+        and sky.system.frame is None
+        and (epochs < 1984).any()
+    ):
         besselian = matches(cells := chunk.cells("ref_epoch"), "^[Bb]")
         unclear = np.isin(epochs, OLD_EQUINOXES) & ~besselian
         chunk.refuse(unclear, "ref_epoch", "means the equinox in old lists; say which it is with --frame")
@@ -109,11 +129,11 @@ def _said(word: str, cells: pa.Array) -> pa.Array:
     return pc.binary_join_element_wise(word, cells, " ").fill_null("")
 
 
-def _convert_units(chunk: Chunk, layout: Layout, values: Values) -> None:
+def _convert_units(chunk: Chunk, layout: Layout, values: Values, typed: bool) -> None:
     for role in values.keys() & {*NUMBERS, MAG}:
         unit = layout.units.get(role) or layout.units.get("motion" if role in ("pmra", "pmdec") else "")
         numbers, scale = values[role], unit.scale if unit else 1.0
-        if role in _LARGEST:
+        if role in _LARGEST and not typed:
             _drop_placeholders(chunk, role, numbers, _LARGEST[role] / scale)
         if scale != 1:
             numbers *= scale
@@ -125,7 +145,7 @@ def _drop_placeholders(chunk: Chunk, role: str, numbers: np.ndarray, largest: fl
     least = min(largest, *_PLACEHOLDERS)
     large = np.flatnonzero((numbers >= least) | (numbers <= -least))
     size = np.abs(numbers[large])
-    if len(unreal := large[(size > largest) | np.isin(size.round(3), _PLACEHOLDERS)]):
+    if len(unreal := large[(size > largest) | (np.isin(size.round(3), _PLACEHOLDERS) & (role != MAG))]):
         shown = f"{numbers[unreal[0]]:g} in row {chunk.rows[unreal[0]]}"
         notice(f"{chunk.file}: {role} is taken as missing where no star has such a value, as {shown}")
         numbers[unreal] = np.nan
