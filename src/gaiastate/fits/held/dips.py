@@ -16,7 +16,7 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from gaiastate.fits.held.dip_evidence import CoincidenceTest, follows_detection
+from gaiastate.fits.held.dip_evidence import Coincidences, follows_detection
 from gaiastate.fits.held.profile import clear_of_outages
 from gaiastate.models.efficiency.dips import Dips, slots
 from gaiastate.models.flags import Flags
@@ -28,13 +28,12 @@ from gaiastate.spacecraft.magnitude_bins import N_BINS
 
 type Floats = NDArray[np.float64]
 
-_FIRST_BINS = [0, 2, 5, 7, 9, 12]  # where a dip may begin
 # The share kept in each bin: in no dip, in each kind of dip, and in a gap, which is the sampler's to explain.
 # So is a mild loss of faint stars alone.
 _KINDS = np.array(
     [np.ones(N_BINS)]
     + [np.full(N_BINS, kept) for kept in (0.85, 0.75, 0.65, 0.55, 0.45, 0.3, 0.15)]
-    + [np.where(np.arange(N_BINS) < first, 1, k) for first in _FIRST_BINS[1:] for k in (0.55, 0.35, 0.15)]
+    + [np.where(np.arange(N_BINS) < first, 1, k) for first in (2, 5, 7, 9, 12) for k in (0.55, 0.35, 0.15)]
     + [np.ones(N_BINS)]
 )
 # The chances in a cell that each kind but the first begins and ends: a dip of a day and a gap of two hours,
@@ -49,7 +48,9 @@ _USUAL_DAYS, _USUAL_FLAGS = 8, 100  # the sd of the window for a bin's usual rat
 _DEPTH_CELLS, _DEPTH_FLAGS = 6, 10  # the same for a dip's depth in one bin
 _SPARSE = 20  # flags in a cell whose evidence counts half
 _SHARED, _BEST = 2.0, 2  # the log-likelihood that a dip must gain outside so many of its best bins
-_LEVEL = 0.02  # of the test of coincidence; about this share of surveys get a false dip
+# The evidence that a survey's clearest dip needs, which chance gives in a few simulated surveys of a hundred.
+# Once a survey is known to have dips, another is likelier, and needs less.
+_FIRST_EVIDENCE, _FURTHER_EVIDENCE = 9.0, 5.0
 _LEAST_SURVIVAL, _NEGLIGIBLE, _ROUNDS, _BATCH = 0.7, 0.02, 3, 1 << 20
 
 
@@ -75,11 +76,18 @@ def fit_dips(flags: Flags, options: ModelOptions, profile: Profile) -> Dips:
     kept = np.clip(kept * seen / expected, _NEGLIGIBLE, 1)
     variance += kept**2 * (1 - kept) / expected
 
-    gain, dipped = _gain(hits, tries - hits, chance, kept), kept < 1 - _NEGLIGIBLE
-    test = CoincidenceTest(unbroken[0], unbroken[1], chance)
-    for start, end in stretches_of(dipped.any(axis=1)):
-        shared = np.sort(gain[start:end].sum(axis=0))[:-_BEST].sum() > _SHARED
-        dipped[start:end] &= shared and test.p_values(start, end)[_FIRST_BINS].min() < _LEVEL
+    dipped, coincidences = kept < 1 - _NEGLIGIBLE, Coincidences(unbroken[0], unbroken[1], chance)
+    gain, unbroken_gain = (_gain(k, n - k, chance, kept) for k, n in ((hits, tries), unbroken))
+    proposed = stretches_of(dipped.any(axis=1))
+    evidence = [
+        coincidences.evidence(start, end, unbroken_gain[start:end].sum(axis=0))
+        if np.sort(gain[start:end].sum(axis=0))[:-_BEST].sum() > _SHARED
+        else -math.inf
+        for start, end in proposed
+    ]
+    has_dips = max(evidence, default=0) > _FIRST_EVIDENCE
+    for (start, end), own in zip(proposed, evidence, strict=True):
+        dipped[start:end] &= has_dips and own > _FURTHER_EVIDENCE
     return Dips(
         first,
         np.where(dipped, kept.round(2), 1).astype(np.float32),
