@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from gaiastate.diagnostics import gap_agreement, predictive
 from gaiastate.diagnostics.attitude import attitude_figures, attitude_table
 from gaiastate.diagnostics.chains import chain_figures, convergence_table, watched_draws
-from gaiastate.diagnostics.compare import comparison_table, load_scores
+from gaiastate.diagnostics.compare import WITH_OWN, comparison_table, load_scores
 from gaiastate.diagnostics.effects import effects_table
 from gaiastate.diagnostics.overview import overview_figure
 from gaiastate.diagnostics.placement import placement_figure, placement_table
@@ -83,12 +83,14 @@ def gather(folder: RunFolder, model: str | None = None) -> Evidence:
         curves["In sample"] = _add_checks(found, folder, states, best)
         if "posterior" in found.fits:
             _add_posterior(found, folder)
-    for stage in ("comparison", "ladder"):
+    # A scheme's calibration is drawn from the first of these that has it.
+    own = found.best is not None and "base_model" in found.best
+    for stage in (WITH_OWN, "comparison", "ladder") if own else ("comparison", WITH_OWN, "ladder"):
         for scheme, scores in load_scores(folder.path, stage).items() if stage in found.stages else ():
             found.comparisons[stage, scheme] = comparison_table(scores)
             models = scores["model"].to_numpy().tolist()
             counts = scores[["count", "expected", "detected"]].to_dataarray()
-            shown = models if stage == "comparison" else (models[0], models[-1])
+            shown = models if stage != "ladder" else (models[0], models[-1])
             curves.setdefault(
                 f"Held-out {scheme}",
                 {m: predictive.Calibration(*counts.sel(model=m).to_numpy()) for m in shown},

@@ -104,8 +104,8 @@ def _held_fixed(found: Evidence) -> Iterator[Finding]:
     if MODELS[str(found.base_model)].profile:
         text += (
             " It is also conditional on the focal plane's profile and the shared dips, which are estimated "
-            "first, from the same transits. Their errors are added to the intervals of predictions, but not "
-            "to those of gaps or parameters."
+            "first, from the same transits. The errors of these two are added to the intervals of "
+            "predictions, but not to those of gaps or parameters."
         )
     yield Finding("note", text)
 
@@ -182,11 +182,10 @@ def _checks(found: Evidence) -> Iterator[Finding]:
     if failed := [name for name in _GROUPS if name in checks and checks[name].fails()]:
         errors = {_GROUPS[name]: 100 * checks[name].errors() for name in failed}
         sizes = (
-            f"by {name} (by {e.mean():.2g} on average, and {e.max():.2g} at most)"
-            for name, e in errors.items()
+            f"by {name}, {e.mean():.2g} on average and {e.max():.2g} at most" for name, e in errors.items()
         )
-        text = "Even in sample, the fit misses the percentage of transits detected by more than chance"
-        yield Finding("caution", f"{text}: {'; '.join(sizes)}.")
+        text = "Even in sample, the fit misses the detection rate by more than chance."
+        yield Finding("caution", f"{text} The miss in percentage points is, {'; '.join(sizes)}.")
     if passed and found.state is not None and found.state.constrained.any():
         parts = ["the runs of misses"] * ("runs" in passed)
         if rates := [_GROUPS[name] for name in passed if name != "runs"]:
@@ -220,12 +219,11 @@ def _held_out(found: Evidence) -> Iterator[Finding]:
     tables = [
         (scheme, table)
         for (stage, scheme), table in found.comparisons.items()
-        if stage == "comparison" and model in table.index
+        if stage != "ladder" and model in table.index
     ]
     if not tables:
-        yield Finding(
-            "note", "This model has not been scored on held-out data. Run gaiastate compare for that."
-        )
+        command = "gaiastate compare" + f" --model {found.base_model} --model {model}" * ("changes" in best)
+        yield Finding("note", f"This model has not been scored on held-out data. Run {command} for that.")
         return
     scheme, table = min(tables, key=lambda pair: pair[0] != "stars")
     own, winner = table.loc[model], table["elpd"].idxmax()

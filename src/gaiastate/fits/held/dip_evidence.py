@@ -4,9 +4,9 @@ It is the log of a likelihood ratio, of a dip in all bins to each bin dipping by
 
     Σ_bins g − log(1 − π + π exp g)
 
-Here g is the log-likelihood that the bin gains by the dip. A bin can add at most −log π, however much it lost.
-π is the share of the survey's windows of that length in which the bin's z = (expected − detected) /
-√(variance + ½) is at least half as large. So a bin whose curve is wild, or that has many bursts, counts little.
+Here g is the log-likelihood that the bin gains by the dip. A bin can add at most −log π, however much it
+lost. π is the share of the survey's windows of that length in which the bin's loss, z = (expected − detected)
+/ √(variance + ½), is at least half as large. So a bin with a wild curve, or with many bursts, counts little.
 
 A gap or an outage of a row also takes from all bins, but as one run of misses in each row. So only flags that
 follow a detection in their row are counted. That leaves the rate in a dip as it is, and such a run with one
