@@ -133,18 +133,21 @@ def one_simulation(seed):
     cells = np.unique((4 * state.cell_times).astype(int), return_index=True)[1]
     curves, x = ndtr(state.curve_draws(busiest)[:, cells]), ndtr(x[:, busiest])
     # Stored curves are rounded to 1/12 in x, so the intervals are those that users get, from the moments.
+    # They are centred to give the mean efficiency. Those about the mean of x test the sampler alone.
     centre, sd = (part[cells] for part in state.gaussian(busiest))
-    scores = (np.clip(stats.norm.ppf(x), -9, 9) - centre) / sd
+    centres = np.array([centre, state.moments["x_mean"][cells, busiest]])
+    scores = (np.clip(stats.norm.ppf(x), -9, 9) - centres) / sd
     # One bin and one time per simulation keep the ranks independent, as the uniformity test needs.
     single = {name: rank[busiest] if rank.ndim else rank for name, rank in ranks.items()}
     single["efficiency"] = (curves[:, len(x) // 2] < x[len(x) // 2]).mean()
     covered = {name: (0.05 < rank < 0.95) for name, rank in single.items()}
-    return single, covered | {"efficiency": np.mean(np.abs(scores) < stats.norm.ppf(0.95))}
+    covered["efficiency"], about_mean = np.mean(np.abs(scores) < stats.norm.ppf(0.95), axis=1)
+    return single, covered, about_mean
 
 
 def check_ranks():
     """Simulation-based calibration: uniform ranks, and 90% intervals that cover 85 to 95%."""
-    ranks, covered = zip(*in_processes(one_simulation, range(SIMULATIONS)), strict=True)
+    ranks, covered, about_mean = zip(*in_processes(one_simulation, range(SIMULATIONS)), strict=True)
     p_values, coverage = {}, {name: np.mean([c[name] for c in covered if name in c]) for name in covered[1]}
     for name in ranks[1]:
         histogram = np.histogram([rank[name] for rank in ranks if name in rank], bins=10, range=(0, 1))[0]
@@ -155,6 +158,10 @@ def check_ranks():
     pooled, errors = by_survey.mean(axis=0), stats.sem(by_survey)
     for name, share, error in zip(("efficiencies", "hyperparameters"), pooled, errors, strict=True):
         print(f"{SIMULATIONS} simulations: 90% intervals hold {share:.1%} ± {error:.1%} of the {name}")
+    print(
+        f"centred on the mean of x, they hold {np.mean(about_mean):.1%} ± {stats.sem(about_mean):.1%} of the "
+        f"efficiencies; the difference has a standard error of {stats.sem(about_mean - by_survey[:, 0]):.1%}"
+    )
     return min(p_values.values()) > 0.05 / len(p_values) and all(0.85 <= c <= 0.95 for c in pooled)
 
 

@@ -92,7 +92,7 @@ def surrogate_density(
 def update_efficiency(
     problem: Problem, chain: Chain, vector: Floats, target_accept: float
 ) -> tuple[Floats, dict[str, Any]]:
-    """Draw the block; return the new vector, and the sampler's statistics."""
+    """Draw the misses' causes and then the block; return the new vector, and the sampler's statistics."""
     survey, proposal, rng = problem.survey, chain.proposal, chain.rng
     assert proposal is not None
     chain.latent.attribute_misses(survey, rng)
