@@ -11,6 +11,7 @@ from gaiastate.diagnostics import style
 from gaiastate.diagnostics.predictive import FEWEST, Calibration, Check
 from gaiastate.models.flags import N_ROWS, N_SITES
 
+_OTHER_COLOURS = ("#000000", "#882255", "#999933", "#888888")  # for models that have no colour of their own
 _PERCENT_TICKS = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
 
 
@@ -89,6 +90,7 @@ def calibration_figure(panels: Mapping[str, Mapping[str, Calibration]]) -> Figur
     ):
         limits = (4e-4, 1 - 4e-4)
         axes.plot(limits, limits, color=style.MUTED, lw=0.8)
+        axes.set_prop_cycle(color=_OTHER_COLOURS)
         for name, curve in curves.items():
             shown = curve.size >= min(FEWEST, curve.size.max())
             x, y = (np.clip(part[shown] / curve.size[shown], 5e-4, 1 - 5e-4) for part in curve[1:])

@@ -237,10 +237,15 @@ def _held_out(found: Evidence) -> Iterator[Finding]:
     if beaten:
         text += f"{winner} predicts better."
     else:
-        other = next(name for name in ("paper", *table.index) if name != model and name in table.index)
+        other = next(
+            name
+            for name in (found.base_model, "paper", *table.index)
+            if name != model and name in table.index
+        )
         change = own["log_loss"] / table["log_loss"][other] - 1
         side = "above" if change > 0 else "below"
-        text += f"its log-loss is {abs(change):.0%} {side} that of the {other} model."
+        digits = 2 if abs(change) < 0.01 else 0
+        text += f"its log-loss is {abs(change):.{digits}%} {side} that of the {other} model."
     yield Finding("good" if calibrated and not beaten else "caution", text)
 
 
