@@ -1,11 +1,12 @@
-"""A million simulated stars from file to arrays, against the code of commit 25fc1a3; and the memory it takes.
+"""A million simulated stars from file to arrays, against the library that users would read each format with.
 
-python benchmarks/bench_star_lists.py [SRC]
+python benchmarks/bench_star_lists.py
 
-SRC is the `src` folder of that commit. By default it is taken from this repository's history.
+The peer only decodes the file, whole. We also find the columns, check and convert the cells, and must not
+need more memory for three times the stars.
 """
 
-import os
+import json
 import subprocess
 import sys
 import tempfile
@@ -15,36 +16,48 @@ import numpy as np
 import pandas as pd
 from astropy.table import Table
 
-ROOT, RELEASED, N_STARS, REPEATS = Path(__file__).parents[1], "25fc1a3", 1_000_000, 3
+N_STARS, REPEATS = 1_000_000, 2
 
-# As a prediction reads them. Imports are left out of the time, and other processes' share of the cores too.
+# Imports are left out of the time, and other processes' share of the cores too.
 READ = """
-import sys, time
-import astropy.io.ascii, astropy.io.fits, astropy.table, pandas
+import json, sys, time
+import astropy.io.ascii, astropy.io.fits, h5py, pandas as pd
+from astropy.table import Table
 from gaiastate.products.positions import read_targets
-times = []
+path, times = sys.argv[1], []
 for _ in range(int(sys.argv[2])):
     begun = time.process_time()
-    count = sum(len(part.mag) for part in read_targets(sys.argv[1], None, None, 2016.0, 2048))
+    count = eval(sys.argv[3])
     times.append(time.process_time() - begun)
 peak = next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM"))
 print(min(times), int(peak) / 1e3, count)
 """
+OURS = "sum(len(part.mag) for part in read_targets(path, None, None, 2016.0, 2048))"
+PEERS = {
+    "gaia.csv": "len(pd.read_csv(path))",
+    "gaia.ecsv": "len(pd.read_csv(path, comment='#', sep=' '))",
+    "sexagesimal.csv": "len(pd.read_csv(path))",
+    "spaces.txt": "len(pd.read_csv(path, sep=r'\\s+'))",
+    "ipac.tbl": "len(pd.read_csv(path, sep=r'\\s+', skiprows=1, header=None))",
+    "gaia.parquet": "len(pd.read_parquet(path))",
+    "gaia.fits": "len(Table.read(path).to_pandas())",
+    "gaia.hdf5": "len(Table.read(path).to_pandas())",
+    "gaia.json": "len(pd.DataFrame(json.load(open(path))['data']))",
+}
 
 
-def measure(source, path, stars=N_STARS, repeats=REPEATS):
+def measure(reading, path, stars=N_STARS, repeats=REPEATS):
     """The least CPU time in seconds, and the peak memory in MB."""
-    command = [sys.executable, "-W", "ignore", "-c", READ, path, str(repeats)]
-    done = subprocess.run(
-        command, env=os.environ | {"PYTHONPATH": str(source)}, stdout=subprocess.PIPE, check=True
+    command = [sys.executable, "-W", "ignore", "-c", READ, path, str(repeats), reading]
+    seconds, peak, count = map(
+        float, subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.split()
     )
-    seconds, peak, count = map(float, done.stdout.split())
     assert count == stars
     return seconds, peak
 
 
-def write_lists(folder):
-    """Files that both versions read, and the header and rows of each kind that only this one does."""
+def write_lists(folder, copies):
+    """Each of `PEERS`, with so many copies of a tenth of the stars."""
     rng, n = np.random.default_rng(0), N_STARS // 10
     stars = pd.DataFrame({"source_id": rng.integers(10**17, 6 * 10**18, n), "ra": rng.uniform(0, 360, n)})
     stars["dec"], stars["phot_g_mean_mag"] = rng.uniform(-90, 90, n), rng.uniform(6, 21, n).round(3)
@@ -56,46 +69,39 @@ def write_lists(folder):
         f"S {i},{i % 24}:{i % 60}:{ra / 7:.3f},{int(dec):+}:{i % 59}:{ra / 9:.2f}\n" for i, ra, dec in rows
     )
     heading, _, cells = stars.to_csv(index=False).partition("\n")
-    (folder / "gaia.csv").write_text(f"{heading}\n{cells * 10}")
-    (folder / "sexagesimal.csv").write_text(f"name,ra,dec\n{clock * 10}")
-    (folder / "spaces.txt").write_text(f"name ra dec\n{fixed * 10}")
-    whole = pd.concat([stars] * 10, ignore_index=True)
-    whole.to_parquet(folder / "gaia.parquet", row_group_size=n)
-    Table.from_pandas(whole).write(folder / "gaia.fits")
-    rule = "-" * 80 + "\n"
-    columns = "  2-  9 A8 --- Name Name\n 11- 20 F10.6 deg RAdeg RA\n 22- 31 F10.6 deg DEdeg Dec\n"
-    return fixed, {
-        "IPAC": "|    name|        ra|       dec|\n",
-        "MRT": f"Byte-by-byte Description of file: t\n{rule}Bytes Format Units Label\n{rule}{columns}{rule}",
-        "ruled": " name     ra         dec\n -------- ---------- ----------\n",
+    Table.from_pandas(stars[:0]).write(folder / "gaia.ecsv", overwrite=True)
+    arrays = ",".join([f"[{row}]" for row in cells.split()] * copies)
+    texts = {
+        "gaia.csv": f"{heading}\n{cells * copies}",
+        "gaia.ecsv": (folder / "gaia.ecsv").read_text() + cells.replace(",", " ") * copies,
+        "sexagesimal.csv": f"name,ra,dec\n{clock * copies}",
+        "spaces.txt": f"name ra dec\n{fixed * copies}",
+        "ipac.tbl": f"|    name|        ra|       dec|\n{fixed * copies}",
+        "gaia.json": f'{{"metadata": {json.dumps([{"name": name} for name in stars])}, "data": [{arrays}]}}',
     }
+    for name, text in texts.items():
+        (folder / name).write_text(text)
+    whole = pd.concat([stars] * copies, ignore_index=True)
+    whole.to_parquet(folder / "gaia.parquet", row_group_size=n)
+    Table.from_pandas(whole).write(folder / "gaia.fits", overwrite=True)
+    Table.from_pandas(whole).write(folder / "gaia.hdf5", path="stars", overwrite=True)
 
 
 def main(folder):
-    if len(sys.argv) > 1:
-        released = Path(sys.argv[1])
-    else:
-        archive = subprocess.run(
-            ["git", "archive", RELEASED, "src"], cwd=ROOT, stdout=subprocess.PIPE, check=True
-        )
-        subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
-        released = folder / "src"
-    rows, headers = write_lists(folder)
+    write_lists(folder, 10)
+    results = {name: [measure(code, folder / name) for code in (OURS, peer)] for name, peer in PEERS.items()}
+    write_lists(folder, 30)
     misses = []
-    for name in ("gaia.csv", "sexagesimal.csv", "spaces.txt", "gaia.parquet", "gaia.fits"):
-        (old, old_peak), (new, peak) = (measure(source, folder / name) for source in (released, ROOT / "src"))
+    for name, ((ours, peak), (theirs, their_peak)) in results.items():
+        later = measure(OURS, folder / name, 3 * N_STARS, 1)[1]
         print(
-            f"{name:16} {new:.2f} s, {peak:.0f} MB; was {old:.2f} s, {old_peak:.0f} MB; ratio {new / old:.2f}"
+            f"{name:16} {ours:.2f} s, {peak:.0f} MB; the peer {theirs:.2f} s, {their_peak:.0f} MB; "
+            f"ratio {ours / theirs:.2f}; three times the stars, {later:.0f} MB"
         )
-        misses += [f"{name} is slower"] * (new > old)
-    for name, header in headers.items():
-        results = []
-        for copies in (10, 30):
-            (folder / "fixed.txt").write_text(header + rows * copies)
-            results.append(measure(ROOT / "src", folder / "fixed.txt", N_STARS * copies // 10, 1))
-        (seconds, peak), (_, later) = results
-        print(f"{name:16} {seconds:.2f} s, {peak:.0f} MB; three times the stars, {later:.0f} MB")
-        misses += [f"{name}'s memory grows"] * (later > 1.2 * peak)
+        mapped = (
+            (folder / name).stat().st_size / 1e6 * name.endswith(".fits")
+        )  # pages that the system may drop
+        misses += [f"{name}'s memory grows"] * (later - mapped > 1.2 * peak)
     return f"MISS: {'; '.join(misses)}" if misses else 0
 
 

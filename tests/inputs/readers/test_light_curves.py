@@ -1,4 +1,5 @@
 import json
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -220,8 +221,10 @@ def test_a_date_column_serves_for_want_of_a_time():
 @pytest.mark.filterwarnings("ignore::gaiastate.InputWarning")
 @pytest.mark.parametrize(("name", "count"), [("filter_column_{}.csv", 52), ("jd_no_header_{}.dat", 53)])
 def test_a_column_of_filters_and_a_file_with_no_header(name, count, tmp_path):
-    prepare(CASES / name.format(5597002643420479616), tmp_path)
-    assert list(pd.read_parquet(tmp_path / "detections.parquet")["mag"]) == [16] * count
+    shutil.copy(CASES / name.format(5597002643420479616), tmp_path)
+    for run in (tmp_path / "run1", tmp_path / "run2"):  # the first is not read as light curves by the second
+        prepare(tmp_path, run)
+        assert list(pd.read_parquet(run / "detections.parquet")["mag"]) == [16] * count
 
 
 THREE_BANDS = {

@@ -296,6 +296,8 @@ class Chunk:
 
 def _look_rounded(ids: NDArray[np.int64], spare_bits: int) -> bool:
     """Whether all long ids fit a float64, or 15 digits, where chance would do that under once in 10⁹."""
+    if any(x >= 10**15 and x % 10 and int(float(x)) != x for x in ids[:20].tolist()):
+        return False
     long = ids[ids >= 10**15]
     exact = (long.astype(float).astype(np.uint64) == long.astype(np.uint64)).all()
     if not exact and (long % 10).any():

@@ -6,6 +6,7 @@ at a time, since Astropy's own readers hold a whole file as Python strings.
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.tables.header import Header, Heading
@@ -25,18 +26,23 @@ def ecsv(file: str, lines: Sequence[str]) -> tuple[Header, int] | None:
     length = next((i + 1 for i, line in enumerate(lines) if line.strip()[:1] not in ("", "#")), 0)
     if not length:
         return None
-    from astropy.io import ascii
-
     try:
         with parsing(file, "ECSV"):
-            reader = ascii.get_reader(reader_cls=ascii.Ecsv)
-            reader.header.get_cols(list(lines[:length]))
+            names, delimiter = _declaration(tuple(lines[:length]))
     except InputError as error:
         cause = str(error.__cause__)[:100]
         notice(f"{file}: breaks its own ECSV declaration ({cause}), so it is read as plain text")
         return None
-    headings = [Heading(str(name)) for name in reader.header.names]
-    return _with_yaml(file, headings, lines[: length - 1], reader.header.splitter.delimiter), length
+    return _with_yaml(file, [Heading(str(name)) for name in names], lines[: length - 1], delimiter), length
+
+
+@lru_cache(maxsize=4)  # the archive's files come in thousands, with one header
+def _declaration(lines: tuple[str, ...]) -> tuple[list[str], str]:
+    from astropy.io import ascii
+
+    header = ascii.get_reader(reader_cls=ascii.Ecsv).header
+    header.get_cols(list(lines))
+    return header.names, header.splitter.delimiter
 
 
 def sextractor(file: str, lines: Sequence[str]) -> list[Heading] | None:

@@ -81,7 +81,7 @@ def _as_windows(stray: re.Match[str]) -> str:
 def _last_row_end(data: bytes) -> int:
     """The end of the last line that does not stop inside a quoted cell."""
     end = last = data.rfind(b"\n") + 1
-    quotes = data.count(b'"', 0, end)
+    quotes = data.count(b'"', 0, end) if b'"' in data else 0
     for _ in range(100):
         if quotes % 2 == 0 and end:
             return end

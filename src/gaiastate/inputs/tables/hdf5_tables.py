@@ -24,6 +24,7 @@ from gaiastate.inputs.tables.parsing import parsing
 from gaiastate.inputs.tables.saved_meta import with_saved_meta
 
 _ASTROPYS_META = ".__table_column_meta__"
+_FILTERS = (*range(1, 7), 32000)  # those of HDF5 itself, and LZF
 _CACHE_BYTES = 16 << 20  # for each dataset, so that a compressed chunk is not unpacked for every batch
 
 
@@ -106,14 +107,12 @@ def _raw_table(file: str, table: _Table, size: int, length: int) -> RawTable:
 
 def _most_rows(file: str, column: _Column, length: int) -> int:
     """How many rows to read at once. Refuses a column that cannot be read within the limits on size."""
-    import h5py
-
     for dataset in (part for part in (column.dataset, column.mask, column.offsets) if part is not None):
         creation = dataset.id.get_create_plist()
         if dataset.is_virtual or dataset.external:
             raise InputError(f"{file}: refers to data kept elsewhere; save it with its data inside")
         for code, *_, name in map(creation.get_filter, range(creation.get_nfilters())):
-            if not h5py.h5z.filter_avail(code):
+            if code not in _FILTERS:
                 raise InputError(
                     f"{file}: is compressed with {_text(name) or code}, which h5py lacks; use gzip"
                 )
@@ -134,6 +133,7 @@ def _find_tables(file: str, root: Any) -> tuple[list[_Table], list[str]]:
         raise InputError(f"{file}: holds over {containers.MAX_MEMBERS:,} datasets")
     datasets = {path: d for path, d in objects.items() if isinstance(d, h5py.Dataset) and d.shape}
     frames = {path: group for path, group in objects.items() if "pandas_type" in group.attrs}
+    frames = {path: group for path, group in frames.items() if "/meta/" not in path}  # of categories
     tables, unread, loose = [], [], dict[tuple[str, int], list[_Column]]()
     for path, group in frames.items():
         columns = _of_pandas(

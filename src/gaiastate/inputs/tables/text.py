@@ -59,7 +59,7 @@ def _by_table(file: str, blocks: Iterator[bytes]) -> Iterator[tuple[int, bytes]]
     yield number, b""
     for block in blocks:
         starts = [found.start() for found in _NEXT_TABLE.finditer(block)] if b"#" in block else []
-        if b"#INFO" in block and _CUT_SHORT.search(block):
+        if b"#" in block and _CUT_SHORT.search(block):
             notice(f"{file}: the service cut this table short; ask it for more rows")
         for index, (start, end) in enumerate(zip([0, *starts], [*starts, len(block)], strict=True)):
             if index and has_rows:
@@ -123,7 +123,8 @@ def _cells(layout: TextLayout, block: bytes, positions: Sequence[int]) -> _Cells
         return {}, 0, {}
     delimiter = layout.header.delimiter
     if layout.spans:
-        return _cut_cells(layout, layout.spans, _RULE.sub(b"", block), positions)
+        ruled = b"---" in block or b"=" in block or b"(" in block
+        return _cut_cells(layout, layout.spans, _RULE.sub(b"", block) if ruled else block, positions)
     if delimiter == "|" or len(layout.header.headings) == 1:
         block = _RULE.sub(b"", block)
     even = _with_single_blanks(block) if delimiter == " " else block
@@ -162,7 +163,10 @@ def _with_single_blanks(block: bytes) -> bytes:
     """The lines with one space between their words, and none at their ends."""
     codes = np.frombuffer(b"\n" + block.replace(b"\t", b" "), np.uint8)
     blank, line_end = codes == ord(" "), codes == ord("\n")
-    return codes[1:][~(blank[1:] & (blank | line_end)[:-1])].tobytes().replace(b" \n", b"\n")
+    if (extra := blank[1:] & (blank | line_end)[:-1]).any():
+        return codes[1:][~extra].tobytes().replace(b" \n", b"\n")
+    plain = codes[1:].tobytes()
+    return plain.replace(b" \n", b"\n") if (blank[:-1] & line_end[1:]).any() else plain
 
 
 def _read_csv(block: bytes, delimiter: str, width: int, positions: Sequence[int]) -> pa.Table:

@@ -27,6 +27,7 @@ _NUMBER = re.compile(r"[-+−.]?\d")
 _REMARK = re.compile(r"#\s*(\w+\s?[:=]|(Table|Column|INFO|Coosys)\t|COLUMN )")
 _NUMERIC_CELL = re.compile(r"(?<![^\s,;|])[-+]?\d+[.:]?\d*(?![^\s,;|:])")
 _OTHER_FORMATS = {
+    r'\A(//|/\*|```).*\n\s*(\{\s*"|\[\s*[\[{])': "JSON after a line of other text",
     r"(?m)^\s*\\begin\{(tabular|deluxetable|longtable)": "a LaTeX table",
     r"\A# Region file format": "a DS9 region file",
     r"\A\s*<HEADER>": "a HEASARC TDAT file",

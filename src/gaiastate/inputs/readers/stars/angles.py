@@ -54,6 +54,7 @@ def degrees(chunk: Chunk, column: str, axis: Axis) -> NDArray[np.float64]:
         return _from_parts(chunk, column, axis)
     if chunk.is_text(column):
         try:
+            chunk.columns[column][:20].cast(pa.float64())  # a cast is slow to fail on a whole column
             chunk = chunk.with_column(column, chunk.columns[column].cast(pa.float64()))
         except pa.ArrowInvalid:
             return _from_text(chunk, column, axis)

@@ -3,16 +3,19 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from gaiastate.errors import InputError, notice
-from gaiastate.inputs.readers.stars.frames import OFF_EQUATOR
+from gaiastate.inputs.readers.stars.angles import degrees, halves
 from gaiastate.inputs.readers.stars.options import MAG, StarList
 from gaiastate.inputs.readers.stars.sets import Sets, View
 from gaiastate.inputs.readers.stars.sky import Sky, find_skies, is_dated
 from gaiastate.inputs.readers.stars.sky_columns import Pair, candidate_pairs
-from gaiastate.inputs.tables.chunk import tidy
-from gaiastate.inputs.tables.header import Header, RawTable
+from gaiastate.inputs.tables.chunk import Chunk, tidy
+from gaiastate.inputs.tables.header import Header, RawTable, numbered
 
 _OF_THE_SET = ("ref_epoch", "parallax", "pmra", "pmdec", MAG)
+_ROUNDING = 1 / 3600  # degrees
 
 
 class Choice(NamedTuple):
@@ -24,26 +27,47 @@ class Choice(NamedTuple):
 
 
 def choose_set(table: RawTable, options: StarList, named: Mapping[str, int]) -> Choice:
-    """The position that the user names, or else the best of those whose set is most complete.
+    """The position that the user names, or else the best; one with a motion of its own comes first.
 
     Args:
         named: The columns that the user gives for other roles.
     """
     skies = find_skies(table, options)
     if not skies:
-        return Choice(None, View(table, table, (), ()), [])
+        return Choice(None, View(table, table, (), {}), [])
     asked = bool(options.columns.keys() & {"ra", "dec"})
     every = _unasked(table, options) if asked else skies
-    pairs = [sky.pair for sky in every if sky.system.is_icrs and sky.system.frame not in OFF_EQUATOR]
+    pairs = [sky.pair for sky in every if sky.system.is_icrs]
     sky = skies[0]
     pair = next((pair for pair in pairs if pair.lon.position == sky.pair.lon.position), sky.pair)
     sets = Sets(table, pairs or [pair])
     if not asked and pair in pairs:
         sky = _best(table, [sky for sky in skies if sky.pair in pairs], sets, named)
         pair = sky.pair
-    others = [other for other in pairs if other != pair and (other.is_main or other.tag != pair.tag)]
-    others = others if pair.is_main or pair.tag else [other for other in others if other.tag]
-    return Choice(sky, sets.view(pair, list(named.values())), [] if asked else others)
+    others = [
+        other.pair
+        for other in ([] if asked else skies)
+        if other.pair in pairs
+        and sets.standing_for(other.pair) != sets.standing_for(pair)
+        and not _is_restated(table, sky, other)
+    ]
+    return Choice(sky, sets.view(pair, list(named.values())), others)
+
+
+def _is_restated(table: RawTable, sky: Sky, other: Sky) -> bool:
+    """Whether the first rows show two untagged positions to be one, in decimal and in sexagesimal."""
+    if sky.pair.tag or other.pair.tag or (":" in sky.lon.written) == (":" in other.lon.written):
+        return False
+    try:
+        places = []
+        for each in (sky, other):
+            cells = {role: table.sample(position) for role, position in each.columns.items()}
+            rows = Chunk("", cells, numbered(0, len(next(iter(cells.values())))))
+            rows = halves(rows, "position", "ra", "dec") if "position" in rows else rows
+            places.append([degrees(rows, "ra", each.lon), degrees(rows, "dec", each.lat)])
+        return not (np.abs(np.diff(places, axis=0)) > _ROUNDING).any()
+    except ValueError:  # bad cells, in a column that may never be read
+        return False
 
 
 def _unasked(table: RawTable, options: StarList) -> list[Sky]:
@@ -59,7 +83,7 @@ def _best(table: RawTable, skies: list[Sky], sets: Sets, named: Mapping[str, int
     if meant := [sky for sky in skies if sky.pair.lon.named.mark in marks]:
         return meant[0]
     first = skies[0]
-    best = max((s for s in skies if s is first or s.pair.is_main), key=lambda s: sets.completeness(s.pair))
+    best = max((s for s in skies if s is first or s.pair.is_main), key=lambda s: sets.has_motion(s.pair))
     if best is first:
         return first
     # A stated epoch is safer than none; and the stars that a join did not match lack the other position.
@@ -68,8 +92,14 @@ def _best(table: RawTable, skies: list[Sky], sets: Sets, named: Mapping[str, int
     return first if safer or unmatched[1] > unmatched[0] else best
 
 
-def give_notices(choice: Choice, header: Header, columns: Mapping[str, int], options: StarList) -> None:
-    """Say which set was taken, where there was a choice, and how to take another."""
+def give_notices(
+    choice: Choice, header: Header, columns: Mapping[str, int], options: StarList, advice: str
+) -> None:
+    """Say which set was taken, where there was a choice, and how to take another.
+
+    Args:
+        advice: Follows any mention of an option.
+    """
     if choice.sky is None:
         return
     names, pair = header.names, choice.sky.pair
@@ -88,7 +118,7 @@ def give_notices(choice: Choice, header: Header, columns: Mapping[str, int], opt
         how = " or ".join(f"--column ra={spelled(other.lon.position)}" for other in choice.others[:4])
         notice(
             f"{header.file}: holds {len(choice.others) + 1} positions for each row. Taken: "
-            f"{listed(place + rest)}. For another, with its own epoch, motion, parallax and G, give {how}"
+            f"{listed(place + rest)}. For another, with its own motion and G, give {how}{advice}"
         )
     elif pair.lon.named.is_doubtful and "ra" not in options.columns:
         notice(f"{header.file}: {listed(place)} are taken as the stars' positions, as it has no others")
@@ -96,10 +126,13 @@ def give_notices(choice: Choice, header: Header, columns: Mapping[str, int], opt
     if borrowed := [i for i in found if i in choice.view.borrowed]:
         notice(
             f"{header.file}: {listed(place)} have no {listed(borrowed)} of their own, so those beside "
-            "another position are used; if that is another star, give --column mag=none,pmra=none and so on"
+            "another position are used; if that is another star, give --column mag=none,pmra=none"
+            f" and so on{advice}"
         )
-    if choice.view.other_motions and "pmra" in columns and not options.columns.keys() & {"pmra", "pmdec"}:
+    rivals = [role for role in ("pmra", "parallax", MAG) if role in columns and role in choice.view.rivals]
+    if rivals and not options.columns.keys() & {"pmdec", *rivals}:
+        option = f"{'mag' if rivals[0] == MAG else rivals[0]}={spelled(choice.view.rivals[rivals[0]])}"
         notice(
-            f"{header.file}: holds several proper motions. Taken: {listed(rest)}. "
-            f"For the other set, give --column pmra={spelled(choice.view.other_motions[0][0])}"
+            f"{header.file}: holds two sets of values for its position. Taken: {listed(rest)}. "
+            f"For the other, give --column {option}{advice}"
         )

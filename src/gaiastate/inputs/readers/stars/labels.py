@@ -35,10 +35,10 @@ _NAMES = [  # best first
     )
 ]
 _KINDS = re.compile(  # a list of such things may be headed by what they are
-    r"(open|globular)?cluster(name|id)?|group|association|galaxy|quasar|qso|pulsar|psrj?|wd(j|id)?|sn|gcvs"
+    r"(open|globular)?cluster(name|id)?|[og]c|group|association|galaxy|quasar|qso|pulsar|psrj?|wd(j|id)?|sn|gcvs"
     r"|variable|system|planet|event|alert|transient|label|ident|desig|iau|simbad|ngc|obj|src|names|(field|host)name"
 )
-_WHOLE_NUMBER = r"(?i)^(gaia[ _]*e?dr\d[ _]*|=\")?\d[\d\s.,e+']*$"
+_WHOLE_NUMBER = r"(?i)^(gaia[ _]*e?dr\d[ _]*|=\")?\d[\d\s\pZ.,e+'’]*$"
 _NO_ID = (  # a negative number; the largest of 64 bits; NumPy's fill for floats; words
     r"(?i)^(-\d[\d.e+]*|9223372036854775807|1844674407370955161\d|1(\.0)?e\+?20"
     r"|no[ _-]?(match|id|gaia|source|data)|not[ _-]?(found|available)|unknown|unmatched|missing)$"
@@ -65,6 +65,12 @@ def read_ids(chunk: Chunk, column: str) -> tuple[NDArray[np.int64], NDArray[np.b
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         cells = tidy(cells)
         cells = pc.if_else(pa.array(matches(cells, _NO_ID)), None, cells)
+    if cells.type == pa.int64() and len(cells) and not cells.null_count:
+        values = cells.to_numpy()
+        if values.min() >= LEAST_GAIA_ID and values.max() < 2**63 - 1:
+            return chunk.with_column(column, cells).ids(column, SOURCE_ID_SPARE_BITS), np.zeros(
+                len(cells), bool
+            )
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         values = cells.fill_null(-1).to_numpy(zero_copy_only=False)
         if (unreal := ~((values >= 0) & (values < 2**63 - 1))).any():

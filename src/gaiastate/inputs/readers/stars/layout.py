@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.choice import choose_set, give_notices
+from gaiastate.inputs.readers.stars.coordinate_names import candidate, names_both
 from gaiastate.inputs.readers.stars.frames import OFF_EQUATOR
 from gaiastate.inputs.readers.stars.headerless import guess_headings
 from gaiastate.inputs.readers.stars.headings import covariate_column, key, named_column
@@ -17,7 +18,7 @@ from gaiastate.inputs.readers.stars.motions import (
     find_epochs,
     find_numbers,
     find_systems,
-    holds_gaias_epoch,
+    holds_2000,
     implied_epoch,
     is_off_equator,
     unit_of,
@@ -25,7 +26,7 @@ from gaiastate.inputs.readers.stars.motions import (
 from gaiastate.inputs.readers.stars.options import COVARIATE, MAG, StarList
 from gaiastate.inputs.readers.stars.sets import View
 from gaiastate.inputs.readers.stars.sky import Sky
-from gaiastate.inputs.readers.stars.sky_columns import candidate, candidate_pairs, names_both
+from gaiastate.inputs.readers.stars.sky_columns import candidate_pairs
 from gaiastate.inputs.readers.stars.tracks import find_track_columns
 from gaiastate.inputs.readers.stars.units import Unit
 from gaiastate.inputs.tables.chunk import Wanted, choose_columns, listing
@@ -189,7 +190,9 @@ class StarSelector(Selector):
                 del layout.columns[role]
         layout.columns |= {COVARIATE + name: covariate_column(header, name) for name in self._covariates}
         layout.columns |= choose_columns(header.file, table.header.names, self._further)
-        give_notices(choice, header, layout.columns, options)
+        in_python = self._catalogue or self._further  # --sources and calibrate have no such options
+        advice = " (here, as StarList(columns=...) in Python)" if in_python else ""
+        give_notices(choice, header, layout.columns, options, advice)
         layout.transits = any(key(name) in ("scanangle", "tgaia") for name in header.names)
         if header.guessed and sky and not options.columns:
             notice(
@@ -232,18 +235,26 @@ def _add_epoch(view: View, layout: Layout, sky: Sky, options: StarList) -> None:
     if options.epoch is not None:
         layout.columns.pop("ref_epoch", None)
     elif "ref_epoch" not in options.columns and not sky.own_epoch:
-        position, in_years = find_epochs(table)
-        if position is not None and in_years:
-            layout.columns["ref_epoch"] = position
-            if sky.system.year == 2000 and "pmra" in layout.columns and holds_gaias_epoch(table, position):
-                ra, name = (layout.header.names[i] for i in (sky.pair.lon.position, position))
-                notice(
-                    f"{table.header.file}: {ra} is taken to be at the epoch in {name}. In VizieR's Gaia "
-                    "tables that is the epoch of RA_ICRS; for those, give --epoch 2000"
-                )
-        elif layout.epoch is None and (axes := find_axis_epochs(table))[0]:
-            layout.columns |= axes[0]
-            layout.epoch_zero = axes[1]
-        elif position is not None and layout.epoch is None and layout.columns.keys() & {"pmra", "motion"}:
-            name = table.header.names[position]
-            notice(f"{table.header.file}: {name} is not used, since it is not in Julian years; see --epoch")
+        _add_epoch_column(table, layout, sky)
+
+
+def _add_epoch_column(table: RawTable, layout: Layout, sky: Sky) -> None:
+    file, names = layout.header.file, layout.header.names
+    moves = bool(layout.columns.keys() & {"pmra", "motion"})
+    position, in_years = find_epochs(table)
+    if position is not None and in_years:
+        layout.columns["ref_epoch"] = position
+        if moves and sky.system.year == 2000 and not holds_2000(table, position):
+            notice(
+                f"{file}: {names[sky.pair.lon.position]} is taken to be at the epoch in {names[position]}. "
+                "If it is at 2000, as in VizieR's Gaia and USNO tables, give --epoch 2000"
+            )
+    elif layout.epoch is None:
+        columns, layout.epoch_zero = find_axis_epochs(table)
+        layout.columns |= columns
+        others = [i for i, name in enumerate(table.header.names) if re.search("epoch|^ep$", key(name))]
+        if moves and not columns and position is not None:
+            notice(f"{file}: {names[position]} is not used, since it is not in Julian years; see --epoch")
+        elif moves and not columns and others:
+            how = f"if it is their epoch in Julian years, give --column epoch={names[others[0]]}"
+            notice(f"{file}: {names[others[0]]} is not used for the positions; {how}")

@@ -107,9 +107,9 @@ def find_axis_epochs(table: RawTable) -> tuple[dict[str, int], float]:
     return {"ref_epoch": ra, "epoch of dec": dec} if usable else {}, zero
 
 
-def holds_gaias_epoch(table: RawTable, position: int) -> bool:
-    """Whether a column holds nothing but the epochs of Gaia's releases."""
-    return bool(matches(_texts(table, position), r"^J?201(5\.5|[56](\.0*)?)$").all())
+def holds_2000(table: RawTable, position: int) -> bool:
+    """Whether a column of epochs holds nothing but 2000."""
+    return bool(matches(_texts(table, position), r"^J?2000(\.0*)?$").all())
 
 
 def _holds_years(table: RawTable, position: int) -> bool:

@@ -6,7 +6,7 @@ A column with no tag belongs to the position before it, unless its spelling (the
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from os.path import commonprefix
 from typing import NamedTuple
@@ -55,13 +55,13 @@ class View(NamedTuple):
         table: With the columns of which the table has only one, wherever they stand, but no other's epoch.
         own: With the set's own columns alone, if the table holds another catalogue.
         borrowed: The columns that are in `table`, though they stand with another position.
-        other_motions: Those that the position might have had.
+        rivals: By role, a column that the position might have had in place of the one shown.
     """
 
     table: RawTable
     own: RawTable
     borrowed: Collection[int]
-    other_motions: Sequence[Motion]
+    rivals: Mapping[str, int]
 
 
 class Sets:
@@ -75,10 +75,9 @@ class Sets:
         self._coordinates = {i for pair in pairs for i in pair.columns}
         self._motions = self._paired_motions()
 
-    def completeness(self, pair: Pair) -> int:
-        """0 if a position has no motion of its own; otherwise 1, and 1 each for a parallax and a G."""
-        roles = {c.role for i, c in enumerate(self._columns) if c.role and pair in self._owners(i)}
-        return (roles >= {"pmra", "pmdec"}) * len(roles & {"pmra", "parallax", MAG})
+    def has_motion(self, pair: Pair) -> bool:
+        """Whether a position has a proper motion of its own."""
+        return any(all(pair in self._owners(i) for i in motion) for motion in self._motions)
 
     def tag_of(self, position: int) -> str:
         """A column's tag, if a position has the same."""
@@ -86,7 +85,7 @@ class Sets:
 
     def view(self, pair: Pair, named: Collection[int]) -> View:
         """The table as this position's set sees it. Of the columns `named` by the user, a motion is kept."""
-        taken, pair = pair, self._standing_for(pair)
+        taken, pair = pair, self.standing_for(pair)
         owned = {i for i in range(len(self._columns)) if pair in self._owners(i)} | {*taken.columns}
         open_ = [m for m in self._motions if self._columns[m[1]].tag in ("", pair.tag) or {*m} & {*named}]
         motion = max(open_, key=lambda m: (bool({*m} & {*named}), *self._fit(m, pair, owned)), default=None)
@@ -105,19 +104,21 @@ class Sets:
         } | set(motion or ())
         shared = self._without_twins(shared, motion)
         joined = len(self._motions) > 1 or not owned >= set(motion or ()) or any(p.tag for p in self._main)
-        others = [m for m in open_ if m != motion and m[1] in owned]
+        rivals = {self._columns[i].role: i for i in sorted(owned - own - shared, reverse=True)}
         return View(
             self._showing(own | shared, pair),
             self._showing(own if joined else own | shared, pair),
             shared - owned,
-            others,
+            rivals,
         )
 
-    def _standing_for(self, pair: Pair) -> Pair:
+    def standing_for(self, pair: Pair) -> Pair:
         """The pair itself, or the nearest main one if it is that position in another notation or frame."""
         if pair in self._main or (pair.tag and pair.tag not in {main.tag for main in self._main}):
             return pair
         alike = [main for main in self._main if main.tag == pair.tag] or self._main
+        if "epoch" in pair.lon.named.system:  # it was computed from a motion
+            alike = list(filter(self.has_motion, self._main)) or alike
         return min(alike, key=lambda main: abs(main.lon.position - pair.lon.position))
 
     def _is_open(self, position: int, pair: Pair) -> bool:
@@ -222,7 +223,10 @@ class Sets:
             same = self._columns[motion[0]].affix == column.affix
             return same, self._agreement(position, motion[1]), -min(abs(position - i) for i in motion)
 
-        return None if column.tag else max(near, key=likeness, default=None)
+        sole = sum(other.role == column.role for other in self._columns) == 1
+        if column.tag or (sole and len({likeness(motion)[:2] for motion in near}) == 1 < len(near)):
+            return None  # nearness alone takes no parallax away
+        return max(near, key=likeness, default=None)
 
 
 def _described(heading: str, tags: Collection[str]) -> _Column:

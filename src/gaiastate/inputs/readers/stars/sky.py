@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.angles import Axis
+from gaiastate.inputs.readers.stars.coordinate_names import UNSTATED
 from gaiastate.inputs.readers.stars.frames import (
     OFF_EQUATOR,
     System,
@@ -17,7 +18,7 @@ from gaiastate.inputs.readers.stars.frames import (
 )
 from gaiastate.inputs.readers.stars.headings import GAIA, key, remarks, service_of
 from gaiastate.inputs.readers.stars.options import StarList
-from gaiastate.inputs.readers.stars.sky_columns import UNSTATED, Coordinate, Pair, candidate_pairs
+from gaiastate.inputs.readers.stars.sky_columns import Coordinate, Pair, candidate_pairs
 from gaiastate.inputs.readers.stars.units import DMS, HOURS, Unit, is_blank, parse_unit
 from gaiastate.inputs.tables.chunk import matches, tidy
 from gaiastate.inputs.tables.header import Header, RawTable
@@ -71,14 +72,19 @@ def find_skies(table: RawTable, options: StarList) -> list[Sky]:
     if errors and all(sky.pair.lon.named.mark for sky in found):
         raise errors[0]
     dated = is_dated(header)
-    found.sort(
-        key=lambda s: (
-            s.pair.lon.named.is_doubtful,
-            not s.system.is_icrs,
-            bool(s.pair.lon.named.mark),
-            not (dated or s.system.epoch),
+
+    def rank(sky: Sky) -> tuple[object, ...]:
+        named = sky.pair.lon.named
+        first = "" if named.is_doubtful else named.mark  # 1 before 2, and x before y
+        return (
+            named.is_doubtful,
+            not sky.system.is_icrs,
+            bool(named.mark),
+            not (dated or sky.system.epoch),
+            first,
         )
-    )
+
+    found.sort(key=rank)
     for lon, lat in (sky.pair for sky in found[1:]):
         first, name = found[0].pair, header.names[lon.position]
         if lat.position == first.lat.position and name == header.names[first.lon.position]:

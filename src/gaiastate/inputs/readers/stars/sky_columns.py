@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -10,80 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiastate.errors import InputError
-from gaiastate.inputs.readers.stars.headings import GAIA, bare, key, named_column, remarks
+from gaiastate.inputs.readers.stars.coordinate_names import Candidate, candidate, names_both, said_of_both
+from gaiastate.inputs.readers.stars.headings import key, named_column, remarks
 from gaiastate.inputs.readers.stars.options import StarList
-from gaiastate.inputs.readers.stars.tags import OF_A_JOIN, may_tag_a_position, splits
+from gaiastate.inputs.readers.stars.tags import OF_A_JOIN
 from gaiastate.inputs.tables.chunk import matches, tidy
 from gaiastate.inputs.tables.header import Heading, RawTable
 
-UNSTATED = "?"
-"""The frame of a plain longitude and latitude."""
-
-_STEMS = (  # longitude, latitude, frame; best first
-    ("rightascension|rightasc|ra", "declination|decl|dec|de", None),
-    ("alpha|α", "delta|δ", None),
-    (
-        "glong?|gal(?:actic)?(?:l|long?|longitude)|lii|lgal|l",
-        "glat|gal(?:actic)?(?:b|lat|latitude)|bii|bgal|b",
-        "galactic",
-    ),
-    ("e(?:c|cl|cliptic)?(?:long?|longitude)", "e(?:c|cl|cliptic)?(?:lat|latitude)", "ecliptic"),
-    ("sgl|sglon", "sgb|sglat", "supergalactic"),
-    ("longitude|long?", "latitude|lat", UNSTATED),
-)
-_WORDS = {  # that may follow a stem, longest first
-    "system": r"icrs|fk[45]|(?:epoch|ep|eq)?[jb]?(?:18|19|20)\d\d(?:\.\d+)?|apparent|app",
-    "other": rf"{GAIA}|e?dr\d|sexagesimal|sexa?|string|str|decimal|mean|mdeg|obj|targ|obs|cat",
-    "h:m:s": "hms",
-    "d:m:s": "dms",
-    "sign": "sign|sgn",
-    "rad": "radians?|rad",
-    "h": "hours?|hrs?|hh?",
-    "deg": "degrees?|degs?|dg|dd?",
-    "minutes": "(?:arc)?min(?:utes?)?|am|mi|mn|mm?",
-    "seconds": "(?:arc)?sec(?:onds?)?|as|sc|ss?",
-}
-_ANY_WORD = "|".join(_WORDS.values())
-_PREFIX = rf"|target|targ|object|obj|star|source|src|coord|plug|mean|s|m|{GAIA}|icrs|fk[45]|[jb](?:19|20)\d\d"
-_BOTH = re.compile(
-    rf"(?:coord(?:inate)?s?\d?|coo|position|pos|radec?|sexagesimal|(?=[jb]\d|icrs))(?P<words>(?:{_ANY_WORD})*)"
-)
-_ANOTHER_QUANTITY = re.compile(r"(?i)err|unc|sig|offset|pm\b|prec|/\s*y")
 _SUBDIVISION = re.compile(r"(?i)(?P<minutes>m|mm|(arc)?min\w*|['′])|(?P<seconds>s|ss|(arc)?sec\w*|[\"″]|'')")
-_NOTATION = re.compile(r"sexagesimal|sexa?|string|str|decimal|mdeg|secondary")
 _UCD = re.compile(r"(?i)pos[._]eq[._](ra|dec)([._]main|;\s*meta\.main)?")
-
-
-class Candidate(NamedTuple):
-    """A heading that names a coordinate, or a part of one.
-
-    Attributes:
-        family: Its place in the list of stems; the lower, the better.
-        system, unit: What the name itself says, as `RA_ICRS` and `RAdeg` do.
-        part: "sign", "minutes" or "seconds", or empty.
-        mark: A tag that is none of the usual words, as in `ra_x` and `hip_dec`.
-    """
-
-    latitude: bool
-    family: int
-    frame: str | None = None
-    prefix: str = ""
-    system: str = ""
-    unit: str = ""
-    part: str = ""
-    other: str = ""
-    mark: str = ""
-
-    @property
-    def tag(self) -> str:
-        """Whatever in the name says whose position it is."""
-        prefix = "" if re.fullmatch(r"_|icrs|fk\d|[jb]\d{4}", self.prefix) else key(self.prefix)
-        return self.mark or prefix or _NOTATION.sub("", self.other).replace(" ", "")
-
-    @property
-    def is_doubtful(self) -> bool:
-        """Whether the mark may mean some other place than the star's."""
-        return bool(self.mark) and not OF_A_JOIN.fullmatch(self.mark)
 
 
 class Coordinate(NamedTuple):
@@ -118,57 +52,6 @@ class Pair(NamedTuple):
             return bool(OF_A_JOIN.fullmatch(self.tag))
         restated = named.prefix or "epoch" in named.system or named.other not in ("", "mdeg")
         return not (restated or named.unit not in ("", "deg") or self.lon.parts)
-
-
-@lru_cache(maxsize=4096)
-def candidate(name: str) -> Candidate | None:
-    """What a heading names, if that is a coordinate."""
-    repeated = re.search(r"[05]0\.[1-9]$", name)  # pandas' second `RAJ2000`
-    if not repeated and (named := _unmarked(name)):
-        return named
-    for rest, mark in splits(name) if re.search("(?i)ra|de|asc", name) else ():
-        if may_tag_a_position(mark) and (named := _unmarked(rest)) and named.family == 0:
-            return named._replace(mark=mark)
-    return None
-
-
-def _unmarked(name: str) -> Candidate | None:
-    text = bare(name)
-    if any(map(_ANOTHER_QUANTITY.search, remarks(name))) or (text.lower() == "rad" and text != "RAd"):
-        return None
-    owner, _, last = text.rpartition(".")
-    for prefix, compact in (("", key(name)), (owner, key(last)))[: 1 + bool(owner)]:
-        for family, (*stems, frame) in enumerate(_STEMS):
-            for latitude, stem in enumerate(stems):
-                if found := re.fullmatch(rf"({_PREFIX})(?:{stem})((?:{_ANY_WORD})*)", compact):
-                    words = _words(found[2] + (found[1] if re.match(r"icrs|fk|[jb]\d", found[1]) else ""))
-                    sign = "sign" * bool(
-                        latitude and re.search(r"(?i)^dec?[-+±]", text) and not words["unit"]
-                    )
-                    words["part"] = words["part"] or sign
-                    lead = prefix or found[1] or "_" * text.startswith("_")
-                    return (
-                        None
-                        if frame and words["part"]
-                        else Candidate(bool(latitude), family, frame, lead, **words)
-                    )
-    return None
-
-
-def _words(text: str) -> dict[str, str]:
-    said = dict.fromkeys(("system", "unit", "part", "other"), "")
-    for word in re.findall(_ANY_WORD, text):
-        kind = next(kind for kind, pattern in _WORDS.items() if re.fullmatch(pattern, word))
-        if kind in said:
-            said[kind] = f"{said[kind]} {word}".strip()
-        else:
-            said["part" if kind in ("sign", "minutes", "seconds") else "unit"] = kind
-    return said
-
-
-def names_both(name: str) -> bool:
-    """Whether a heading may be that of both coordinates in one column."""
-    return bool(key(name)) and bool(_BOTH.fullmatch(key(name)))
 
 
 def candidate_pairs(table: RawTable, options: StarList) -> list[Pair]:
@@ -206,7 +89,7 @@ def candidate_pairs(table: RawTable, options: StarList) -> list[Pair]:
     if not pairs or not any(given):
         wanted = list(axes[0]) if given[0] else [i for i, h in enumerate(headings) if names_both(h.name)]
         for i in (i for i in wanted if _holds_pairs(table.sample(i))):
-            words = _words(both["words"]) if (both := _BOTH.fullmatch(key(headings[i].name))) else {}
+            words = said_of_both(headings[i].name)
             pairs.append(Pair(*(Coordinate(i, Candidate(side, 1, **words), {}) for side in (False, True))))
     return pairs
 

@@ -5,14 +5,14 @@ from functools import lru_cache
 
 from gaiastate.inputs.readers.stars.headings import GAIA, bare, key, remarks
 
-OF_A_JOIN = re.compile(rf"t?\d|[abxy]|left|right|true|{GAIA}|e?dr\d")
-"""The tags of pandas, TOPCAT, lists of pairs and mocks. Others may mean another place, as `ra_cen` does."""
+OF_A_JOIN = re.compile(rf"[t0]?\d|[abxy]|left|right|true|{GAIA}|e?dr\d")
+"""The tags of pandas, TOPCAT, IRSA, pairs and mocks. Others may mean another place, as `ra_cen` does."""
 
 _BOUNDARY = re.compile(r"[\s_.:-]+|(?<=[A-Za-z])(?=\d$)|(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z]?[a-z])")
 _ANOTHER_QUANTITY = re.compile(  # of a coordinate, or a coordinate in a system that would go unheeded
-    r"err|unc|sig|std|off|diff|delta|^pm|pm$|motion|prec|^cor|corr?$|cov|var$|rate|dot|vel|acc|min$|max$|^min|^max"
-    r"|^res|rms|mas$|arcs|pix|date|now|topo|^ep|epoch|flag|fov|size|width|range|bin$|sep|shift|^cos|^sin|chi|weight"
-    r"|^mu$|gal$|ecl|^[bj]?\d\d+$|^$"
+    r"err|unc|sig|std|off|diff|delta|^pm|pm$|motion|prec|^corr|corr?$|cov|var$|rate|dot|vel|acc|min$|max$|^min|^max"
+    r"|^res|rms|mas$|arcs|pix|^(of)?date|now|topo|^ep$|epoch|flag|fov|size|width|range|bin$|sep|shift|^(cos|sin)(dec?)?$|^chi|weight"
+    r"|^mu$|gal$|ecl|^(?!0[1-9]$)[bj]?\d\d+$|^$"
 )
 
 

@@ -78,14 +78,18 @@ def _positions(chunk: Chunk, sky: Sky, lenient: bool) -> tuple[NDArray[np.float6
     return np.where(ra < 0, ra + 360, ra), dec
 
 
+def _years(chunk: Chunk, column: str) -> NDArray[np.float64]:
+    if column in chunk and chunk.is_text(column):
+        cells = chunk.columns[column].dictionary_encode()
+        years = chunk.with_column(column, cells.dictionary).cells(column)
+        chunk = chunk.with_column(column, pc.utf8_ltrim(years, "JjBb").take(cells.indices))
+    return chunk.floats(column)
+
+
 def _epochs(chunk: Chunk, layout: Layout) -> NDArray[np.float64]:
-    if "ref_epoch" in chunk and chunk.is_text("ref_epoch"):
-        cells = chunk.columns["ref_epoch"].dictionary_encode()
-        years = chunk.with_column("ref_epoch", cells.dictionary).cells("ref_epoch")
-        chunk = chunk.with_column("ref_epoch", pc.utf8_ltrim(years, "JjBb").take(cells.indices))
-    epochs = chunk.floats("ref_epoch")
+    epochs = _years(chunk, "ref_epoch")
     if "epoch of dec" in chunk:
-        epochs = (epochs + chunk.floats("epoch of dec")) / 2 + layout.epoch_zero
+        epochs = (epochs + _years(chunk, "epoch of dec")) / 2 + layout.epoch_zero
     chunk.refuse(np.abs(epochs - 2000) > 150, "ref_epoch", "is not a Julian year such as 2016.0")
     return np.where(np.isnan(epochs), layout.epoch or np.nan, epochs)
 
