@@ -23,6 +23,7 @@ from gaiastate.inputs.tables.memory import plain, to_arrow
 MAX_WHOLE_CHARACTERS = 128 << 20  # of all that is not rows; as Python objects it takes several times more
 
 _ROWS, _COLUMNS = ("data", "results", "rows"), ("metadata", "columns", "fields", "info")
+_STRETCH = 1 << 16
 _BLANKS = re.compile(r"\s*")
 _DECODER = json.JSONDecoder()
 
@@ -93,7 +94,23 @@ class _Scanner:
 
     def elements(self) -> Iterator[tuple[Any, int]]:
         """The values of an array."""
-        return (self.value() for _ in self.members("[]"))
+        pause = 0
+        for _ in self.members("[]"):
+            if pause or not (values := self._several()):
+                pause = pause - 1 if pause else 1000
+                values = [self.value()]
+            yield from values
+
+    def _several(self) -> list[tuple[Any, int]]:
+        """The next rows in one call, which is quicker; none if the chosen comma is not between two rows."""
+        text = self._text[self._at : self._at + _STRETCH]
+        end = max(text.rfind("],"), text.rfind("},")) + 1
+        try:
+            rows = json.loads(f"[{text[:end]}]")
+        except (ValueError, RecursionError):
+            return []
+        self._at += end
+        return [(row, end // len(rows)) for row in rows]
 
     def lines(self) -> Iterator[tuple[Any, int]]:
         """All the values that are left."""

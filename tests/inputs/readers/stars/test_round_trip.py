@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 import pytest
+from astropy.io import votable
 from astropy.table import MaskedColumn, Table
 
 from gaiastate import InputError
@@ -115,6 +116,11 @@ def by_astropy(format, **options):
     return write
 
 
+def as_votable(table, path):
+    """Astropy's writer in C overruns its buffer on a row of 256 bytes, so its writer in Python is used."""
+    votable.from_table(table).to_xml(str(path), _debug_python_based_parser=True)
+
+
 def by_pandas(method, **options):
     def write(table, path):
         frame = table.to_pandas()
@@ -129,7 +135,7 @@ DECLARED = {  # these say where each cell ends, so none may be refused
     "ecsv": by_astropy("ascii.ecsv"),
     "ecsv with commas": by_astropy("ascii.ecsv", delimiter=","),
     "fits": by_astropy("fits"),
-    "votable": by_astropy("votable"),
+    "votable": as_votable,
     "binary votable": by_astropy("votable", tabledata_format="binary2"),
     "parquet": by_astropy("parquet"),
     "hdf5": by_astropy("hdf5", path="stars", serialize_meta=True),
@@ -204,4 +210,4 @@ def test_a_list_comes_back_equal_or_is_refused(kind, tmp_path):
             equal += not wrong
     print(f"{kind}: {equal} equal, {len(refused)} refused, {len(differing)} differ")
     assert not differing
-    assert len(refused) <= (0 if kind in DECLARED else len(SEEDS) // 2), refused
+    assert len(refused) <= (0 if kind in DECLARED else len(SEEDS) // 4), refused
