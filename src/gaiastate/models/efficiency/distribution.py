@@ -20,9 +20,13 @@ _NEVER = 1e30  # days before the first time, and after the last
 _INSTANT = 1e-14  # days between equal times, where a step of no variance would have no gradient
 
 
-def _dynamics(level: Any, sd: Any, timescale: Any, t: Any) -> tuple[Any, Any, Any]:
+def _intervals(t: Any) -> Any:
+    """The days from the time before to each of these sorted times."""
+    return pt.maximum(t - pt.concatenate([np.array([-_NEVER]), t[:-1]]), _INSTANT)
+
+
+def _dynamics(level: Any, sd: Any, timescale: Any, dt: Any, t: Any = None) -> tuple[Any, Any, Any]:
     """The mean of x, the share of its excess that each step keeps, and the sd that each step adds."""
-    dt = pt.maximum(t - pt.concatenate([np.array([-_NEVER]), t[:-1]]), _INSTANT)
     level, sd, rate = level[..., None], sd[..., None], dt / timescale[..., None]
     return level * pt.sqrt(1 + sd**2), pt.exp(-rate), sd * pt.sqrt(-pt.expm1(-2 * rate))
 
@@ -66,10 +70,10 @@ class Innovations(Transform):
 
 
 class ProbitOURV(SymbolicRandomVariable):
-    """Time is the last axis."""
+    """Time is the last axis. The law needs only the intervals dt; the times t serve `conditional`."""
 
     name = "probit_ou"
-    extended_signature = "[rng],[size],(),(),(),(n)->[rng],(n)"
+    extended_signature = "[rng],[size],(),(),(),(n),(n)->[rng],(n)"
 
     @classmethod
     def rv_op(cls, *given: Any, size: Any = None, rng: Any = None) -> Any:
@@ -113,7 +117,7 @@ class ProbitOU(Continuous):
         message = "the times of a ProbitOU must be strictly increasing; try np.unique"
         times = pt.as_tensor(require(times, times[1:] > times[:-1], message))
         parameters = [pt.as_tensor(value).astype("float64") for value in (level, sd, timescale)]
-        return super().dist([*parameters, times], **kwargs)
+        return super().dist([*parameters, _intervals(times), times], **kwargs)
 
     @staticmethod
     def conditional(name: str, x: Any, t: Any, *, dims: Any = None) -> Any:
@@ -136,13 +140,13 @@ class ProbitOU(Continuous):
         """
         if not isinstance(getattr(getattr(x, "owner", None), "op", None), ProbitOURV):
             raise InputError("`x` must be a ProbitOU variable of the model, such as model['x']")
-        level, sd, timescale, old = x.owner.inputs[2:]
+        level, sd, timescale, _, old = x.owner.inputs[2:]
         new, n = pt.as_tensor(as_times(t, "ProbitOU")), old.shape[0]
         both = pt.concatenate([old, new])
         order = pt.argsort(both)
         batch = [size or x.shape[axis] for axis, size in enumerate(x.type.shape[:-1])]
         z = pm.Normal(f"{name}_innovations", shape=(*batch, both.shape[0]))
-        f = _path(z, level, sd, timescale, both[order])[..., pt.argsort(order)]
+        f = _path(z, level, sd, timescale, _intervals(both[order]))[..., pt.argsort(order)]
 
         edges = pt.concatenate([np.array([-_NEVER]), old, np.array([_NEVER])])
         after = pt.searchsorted(edges, new, side="right")
@@ -156,7 +160,7 @@ class ProbitOU(Continuous):
     def support_point(rv: Any, size: Any, *parameters: Any) -> Any:
         return pt.zeros_like(rv) + _dynamics(*parameters)[0]
 
-    def logp(value: Any, level: Any, sd: Any, timescale: Any, t: Any) -> Any:
-        z, fresh = innovations(value, level, sd, timescale, t), _dynamics(level, sd, timescale, t)[2]
+    def logp(value: Any, level: Any, sd: Any, timescale: Any, dt: Any, t: Any = None) -> Any:
+        z, fresh = innovations(value, level, sd, timescale, dt), _dynamics(level, sd, timescale, dt)[2]
         total = (-0.5 * z**2 - pt.log(fresh) - 0.5 * np.log(2 * np.pi)).sum(axis=-1)
         return check_parameters(total, sd > 0, timescale > 0, msg="sd > 0, timescale > 0")
