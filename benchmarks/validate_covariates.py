@@ -1,4 +1,4 @@
-"""Covariates on the real RR Lyrae stars: an injected loss, pure noise, and the cost."""
+"""Covariates on the real RR Lyrae stars. Arguments name checks: injected, noise, cost."""
 
 import multiprocessing
 import os
@@ -68,7 +68,7 @@ def recovered(real, damaged, stars):
     ]
 
 
-def main(prepared, scratch):
+def main(prepared, scratch, names):
     flags, rng = pd.read_parquet(prepared / "flags.parquet"), np.random.default_rng(0)
     ids = flags["source_id"].unique()
     stars = pd.DataFrame(
@@ -78,19 +78,25 @@ def main(prepared, scratch):
     damaged = flags.assign(detected=flags["detected"] & ~lost, rejected=flags["rejected"] & ~lost)
     real, damaged = run_of(flags, scratch / "real"), run_of(damaged, scratch / "damaged")
 
-    # This fit comes first, so that it pays for any compiling and the two timed fits do not.
-    injected, _ = fitted("10% more losses in half of the stars", damaged, covariates=stars)
-    plain, plain_seconds = fitted("The real flags", real)
-    noise, seconds = fitted("The real flags, with two covariates of pure noise", real, covariates=stars)
-    return [
-        all(result["converged"] for result in (injected, plain, noise)),
-        *recovered(real, damaged, stars),
-        covers_zero(injected, "noise"),
-        *(covers_zero(noise, name) for name in ("half", "noise")),
-        check("CPU with two covariates, over the plain fit's", seconds / plain_seconds, 0, 2),
-    ]
+    passed = []
+    if "injected" in names:
+        result, _ = fitted("10% more losses in half of the stars", damaged, covariates=stars)
+        gaiastate.fit(prepared)
+        passed += [result["converged"], *recovered(prepared, damaged, stars), covers_zero(result, "noise")]
+    if {"noise", "cost"} & set(names):
+        result, seconds = fitted("The real flags, with two covariates of pure noise", real, covariates=stars)
+        passed += [result["converged"], *(covers_zero(result, name) for name in ("half", "noise"))]
+    if "cost" in names:
+        result, plain = fitted("The real flags", real)
+        passed += [
+            result["converged"],
+            check("CPU with two covariates, over the plain fit's", seconds / plain, 0, 2),
+        ]
+    return passed
 
 
 if __name__ == "__main__":
     with work_folder() as work, tempfile.TemporaryDirectory() as folder:
-        sys.exit(not all(main(rr_lyrae_run(work), Path(folder))))
+        sys.exit(
+            not all(main(rr_lyrae_run(work), Path(folder), sys.argv[1:] or ["injected", "noise", "cost"]))
+        )

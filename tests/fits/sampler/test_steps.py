@@ -153,7 +153,7 @@ def shifts(setting, which):
     ("which", "moving"),
     [
         pytest.param(0, [*(f"{name}_log__" for name in TIME_SCALES), "brief_gaps", "bursts"], id="GapStep"),
-        pytest.param(1, ["effect 0", "effect 1"], id="CovariateStep"),
+        pytest.param(1, ["effect 0", "effect 1", "z"], id="CovariateStep"),
         pytest.param(
             2, [*MEANS, "level_mean", "log_sd_spread_log__", "z", "innovations²"], id="EfficiencyStep"
         ),

@@ -53,7 +53,7 @@ class Latent:
             batch.own,
             batch.misses,
             survey.slot,
-            self._survival(survey),
+            self.survival(survey),
             self.miss,
             self.silenced,
             self.off[layer],
@@ -113,7 +113,7 @@ class Latent:
         c Φ(-x) / (1 - c Φ(x)). Given the causes, each cell's likelihood of x is binomial.
         """
         self.misses[:], seed = 0, rng.integers(2**64, dtype=np.uint64)
-        _attribute(survey.slot, self._survival(survey), self.miss, self.silenced, seed, self.misses)
+        _attribute(survey.slot, self.survival(survey), self.miss, self.silenced, seed, self.misses)
 
     def set_curves(self, x: Singles) -> None:
         """Take new curves."""
@@ -125,7 +125,8 @@ class Latent:
         factor = np.exp(-loss_rates(effect) @ survey.miss_distances).astype(np.float32)
         self.effect, self._with_effect = effect, survey.survival * factor
 
-    def _survival(self, survey: Arrangement) -> Singles:
+    def survival(self, survey: Arrangement) -> Singles:
+        """Each miss's chance of a detection at an efficiency of 1."""
         return self._with_effect if len(self.effect) else survey.survival
 
     def gap_days(self, survey: Arrangement) -> float:
