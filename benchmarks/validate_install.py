@@ -14,6 +14,9 @@ import time
 import tomllib
 from pathlib import Path
 
+import pandas as pd
+from astropy.table import Table
+
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -58,9 +61,12 @@ def lowest(folder):
     call(
         venv / "bin/pip", "install", "--no-compile", "--only-binary", ":all:", *bounds, *folder.glob("*.whl")
     )
-    (home := folder / "lowest-home").mkdir()
+    (home := folder / "lowest-home").mkdir(exist_ok=True)
     user = {"cwd": home, "env": {"HOME": str(home), "PATH": os.environ["PATH"]}}
     (home / "stars.csv").write_text("name,l,b,G\nA,10,20,15\nB,30,-40,20.5\n")
+    stars = pd.read_csv(home / "stars.csv")
+    stars.to_json(home / "stars.json", orient="records")
+    Table.from_pandas(stars[["l", "b", "G"]]).write(home / "stars.hdf5", path="stars", overwrite=True)
     assert "Posterior (full): converged" in call(venv / "bin/gaiastate", "demo", "-o", "run", **user)
     for words in (
         "predict 10 20 --mag 15 --run run --plot a.png",
@@ -68,6 +74,7 @@ def lowest(folder):
         *(f"predict -i rows.{ending} --mag 18 --counts" for ending in ("fits", "parquet", "ecsv")),
         "predict -i stars.csv --like-gost -o gost",
         "predict --sky-map sky.png --mag 20 --nside 4 --frame galactic -o sky.fits",
+        *(f"predict -i {path} --counts" for path in ("stars.hdf5", "stars.json")),
         "export run --format netcdf -o draws.nc",
         "compare run --model baseline --model full --held-out stars --folds 2",
     ):

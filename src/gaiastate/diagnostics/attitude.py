@@ -189,7 +189,9 @@ def _offsets(tree: xr.DataTree, direction: str, gaps: np.ndarray) -> Figure:
         edge = whole.get_xaxis_transform()
         handles += whole.plot(bad, np.full(len(bad), 0.97), "kv", ms=3, transform=edge, label="bad day")
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
-    years = whole.secondary_xaxis("top", (lambda r: t_to_year(rev_to_t(r)), lambda y: t_to_rev(year_to_t(y))))
+    years = whole.secondary_xaxis(
+        "top", functions=(lambda r: t_to_year(rev_to_t(r)), lambda y: t_to_rev(year_to_t(y)))
+    )
     years.ticklabel_format(useOffset=False)
     years.set_xlabel("year")
     close.set_title("Around the busiest day, with ±1σ", loc="left", fontsize=10)

@@ -26,7 +26,9 @@ def overview_figure(state: State, gaps: Mapping[str, NDArray[np.float64]]) -> Fi
     above, below = figure.subplots(2, sharex=True, height_ratios=heights)
     _strips(above, gaps)
     _efficiency(figure, below, state, bins)
-    years = above.secondary_xaxis("top", (lambda r: t_to_year(rev_to_t(r)), lambda y: t_to_rev(year_to_t(y))))
+    years = above.secondary_xaxis(
+        "top", functions=(lambda r: t_to_year(rev_to_t(r)), lambda y: t_to_rev(year_to_t(y)))
+    )
     years.ticklabel_format(useOffset=False)
     years.set_xlabel("year")
     if not state.attrs.get("converged", True):
