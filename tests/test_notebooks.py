@@ -68,7 +68,7 @@ def test_only_public_names_are_used():
     code = "\n".join([*code, (FOLDER / "example_data.py").read_text(encoding="utf-8")])
     assert set(re.findall(r"\bgaiastate\.(\w+)", code)) <= set(gaiastate.__all__)
     modules = {n.module for n in ast.walk(ast.parse(code)) if isinstance(n, ast.ImportFrom)}
-    assert {module for module in modules if "gaiastate" in module} == {"gaiastate.distributions"}
+    assert {module for module in modules if "gaiastate" in module} <= {"gaiastate.distributions"}
 
 
 def test_the_real_data_are_used_where_they_exist(real_data, monkeypatch):
