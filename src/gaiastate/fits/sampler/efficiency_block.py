@@ -38,7 +38,7 @@ _BLOCK_LENGTHS = (24, 48, 12, 32, 24, 256, 16, 2048)  # in cells; one is drawn a
 _LONGEST_STEP = 0.35
 _ALL_BINS_EVERY = 3  # sweeps
 _MANY_CELLS = 1500  # beyond these, a third trajectory on the filter is not worth its cost
-_MISSES_PER_ROUND, _MOST_ROUNDS = 60, 3  # misses for each cell
+_MISSES_PER_ROUND, _MOST_ROUNDS = 15, 6  # misses for each cell
 
 
 class Correction(NamedTuple):
