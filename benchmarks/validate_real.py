@@ -21,8 +21,8 @@ from gaiastate.state.stored import open_state
 from gaiastate.storage.run_folder import RunFolder
 
 IN_SAMPLE = {
-    "runs": KnownMiss("rms score of the runs of misses", 2.2, 0.6),
-    "time": KnownMiss("rms score of the detection rate by time", 1.4, 0.3),
+    "runs": KnownMiss("rms score of the runs of misses", 2.3, 0.5),
+    "time": KnownMiss("rms score of the detection rate by time", 1.5, 0.2),
 }
 
 
