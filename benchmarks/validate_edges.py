@@ -24,7 +24,7 @@ from gaiastate.storage.run_folder import RunFolder
 MINUTES = [0, 3, 10, 30, np.inf]
 KINDS = ["quasars", "catalogued RR Lyrae stars", "other RR Lyrae stars"]
 KNOWN = {
-    KINDS[1]: KnownMiss("small probabilities of catalogued RR Lyrae stars: seen over expected", 0.47, 0.06)
+    KINDS[1]: KnownMiss("small probabilities of catalogued RR Lyrae stars: seen over expected", 0.46, 0.05)
 }
 
 

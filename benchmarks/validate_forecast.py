@@ -62,7 +62,7 @@ def dr4_stars():
             f"  {name}: expected / seen = {q[part].sum() / seen[part].sum():.3f}, log-loss {gain:.0%} lower"
         )
     print(f"  log-loss {ours:.3f}, for the best constant's {constant:.3f}")
-    count = KnownMiss("DR4 stars: expected over seen", 0.955, 0.005)
+    count = KnownMiss("DR4 stars: expected over seen", 0.956, 0.005)
     loss = KnownMiss("DR4 stars: log-loss over the best constant's", 0.77, 0.02)
     return [
         check("expected / seen", p.sum() / seen.sum(), 0.96, 1.04, known=count),
