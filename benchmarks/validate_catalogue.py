@@ -25,7 +25,7 @@ from scripts.build_calibration import for_dr2, real_rows
 FOLDS = 3
 CLASSES = [0, 19, 20, 20.5, 20.7, 20.85, 21, 22]
 STAR = ["ra", "dec", "parallax", "pmra", "pmdec", "ref_epoch", "phot_g_mean_mag"]
-FAINTEST = KnownMiss("random rows beyond G = 21: published over expected counts", 1.17, 0.03)
+FAINTEST = KnownMiss("random rows beyond G = 21: published over expected counts", 1.18, 0.02)
 WITH_PARALLAX = KnownMiss("random rows: largest error in the share with a parallax", 0.20, 0.03)
 DR2_ERRORS = KnownMiss("DR2: median error of parallax_error", 0.071, 0.004)
 
