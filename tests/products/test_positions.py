@@ -12,7 +12,7 @@ from astropy.table import Column, MaskedColumn, QTable, Table
 from astropy.utils.masked import Masked
 from numpy.testing import assert_allclose
 
-from gaiastate import InputError, predict
+from gaiastate import InputError, InputWarning, StarList, predict
 from gaiastate.products.positions import read_targets
 from tests.star_lists import noted
 
@@ -123,3 +123,26 @@ def test_each_coordinate_of_a_list_keeps_its_motion_and_epoch():
 def test_refusals(given, cause):
     with pytest.raises(InputError, match=cause):
         targets(given)
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "columns"),
+    [
+        ("bp_rp", ("1.25", ""), {}),
+        ("BP-RP,E(BP-RP)", ("1.25,0.1", "99.99,0.1"), {}),
+        ("bp_rp_0,GaiaDR3_BPmag,GaiaDR3_RPmag", ("0.3,15.5,14.25", "0.3,15.5,"), {}),
+        ("phot_rp_mean_mag,phot_bp_mean_mag", ("14.25,15.5", "99.99,15.5"), {}),
+        ("bp_rp,tint", ("0.3,1.25", "0.3,"), {"colour": "tint"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*taken as missing")
+def test_the_colour_is_read_under_its_usual_names(tmp_path, headings, cells, columns):
+    (path := tmp_path / "stars.csv").write_text(f"ra,dec,{headings}\n1,2,{cells[0]}\n3,4,{cells[1]}\n")
+    (targets,) = read_targets(StarList(path, columns=columns), None, 15, 2016.0, 10, truth=True)
+    np.testing.assert_array_equal(targets.colour, [1.25, np.nan])
+
+
+def test_a_colour_of_unknown_bands_is_not_taken():
+    with pytest.warns(InputWarning, match="--column colour=color"):
+        (targets,) = read_targets({"ra": [1], "dec": [2], "color": [0.6]}, None, 15, 2016.0, 10, truth=True)
+    assert np.isnan(targets.colour).all()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gaiastate.errors import InputError, notice
-from gaiastate.inputs.readers.stars.options import COVARIATE, MAG, StarList
+from gaiastate.inputs.readers.stars.options import COLOUR, COVARIATE, MAG, StarList
 from gaiastate.inputs.tables.coordinates import NO_TRACKS, are_coordinates, coordinate_columns
 from gaiastate.spacecraft.directions import Stars
 
@@ -27,6 +27,7 @@ class Targets(NamedTuple):
         labels: `source_id`, then `name` if they have names, then `ra` and `dec`.
         errors: (star, 4), of ra and dec (mas) and of pmra and pmdec (mas/yr); 0 where not given.
         covariates: (star, covariate), in the order asked of `read_targets`; None if none was asked for.
+        colour: BP − RP, NaN where it is unknown; None if it was not asked for.
     """
 
     labels: Columns
@@ -34,6 +35,12 @@ class Targets(NamedTuple):
     mag: np.ndarray
     errors: np.ndarray
     covariates: np.ndarray | None = None
+    colour: np.ndarray | None = None
+
+    @property
+    def parallax(self) -> np.ndarray:
+        """In mas; NaN where it is unknown."""
+        return self.stars.parallax
 
 
 class Position(dict[str, Any]):
@@ -48,6 +55,7 @@ def read_targets(
     size: int,
     record: dict[str, Any] | None = None,
     covariates: Sequence[str] = (),
+    truth: bool = False,
 ) -> Iterator[Targets]:
     """Yield the stars in order, at most `size` at a time, and at least once.
 
@@ -59,16 +67,19 @@ def read_targets(
         ref_epoch: For stars that state none.
         record: Gets `star_list`, how a list was read, before the first stars are yielded.
         covariates: The names, in any case, of further columns of numbers that every star must have.
+        truth: Read the colour too, as the model of a catalogue row needs.
     """
     mags = None if mag is None else _numbers(mag, "mag", "mag")
     named, covariates = None, [str(name) for name in covariates]
-    for columns in _sources(stars, dec, mags, {} if record is None else record, covariates):
+    for columns in _sources(stars, dec, mags, {} if record is None else record, covariates, truth):
         count = len(columns["ra"])
         named = "name" in columns if named is None else named
         if named and "name" not in columns:
             columns["name"] = np.full(count, "")
         elif not named and columns.pop("name", None) is not None:
             notice("names are left out, since the first table of stars has none")
+        if truth and COLOUR not in columns:
+            columns[COLOUR] = np.full(count, np.nan)
         epochs = columns["ref_epoch"] if "ref_epoch" in columns else np.full(count, np.nan)
         columns["ref_epoch"] = np.where(np.isnan(epochs), ref_epoch, epochs)
         for first in range(0, max(count, 1), size):
@@ -104,11 +115,16 @@ def _targets(columns: Columns, covariates: Sequence[str]) -> Targets:
             errors[:, index] = np.fmax(columns[name], 0)
     stars = Stars(columns["ra"], columns["dec"], parallax, pmra, pmdec, columns["ref_epoch"])
     further = np.column_stack([columns[COVARIATE + name] for name in covariates]) if covariates else None
-    return Targets(labels, stars, columns.get(MAG, missing), errors, further)
+    return Targets(labels, stars, columns.get(MAG, missing), errors, further, columns.get(COLOUR))
 
 
 def _sources(
-    stars: Any, dec: Any, mags: np.ndarray | None, record: dict[str, Any], covariates: Sequence[str]
+    stars: Any,
+    dec: Any,
+    mags: np.ndarray | None,
+    record: dict[str, Any],
+    covariates: Sequence[str],
+    truth: bool,
 ) -> Iterator[Columns]:
     if dec is not None:
         columns = _from_angles(stars, dec)
@@ -122,7 +138,7 @@ def _sources(
     elif (texts := _texts(stars)) is not None:
         columns = Position(position=texts)
     elif isinstance(stars, str | os.PathLike | StarList) or _is_table(stars):
-        yield from _from_list(stars, mags, record, covariates)
+        yield from _from_list(stars, mags, record, covariates, truth)
         return
     else:
         raise InputError("give a SkyCoord, a table, a file, or both ra and dec (and the magnitude as mag=)")
@@ -167,7 +183,11 @@ def _texts(stars: Any) -> np.ndarray | None:
 
 
 def _from_list(
-    source: Any, mags: np.ndarray | None, record: dict[str, Any], covariates: Sequence[str] = ()
+    source: Any,
+    mags: np.ndarray | None,
+    record: dict[str, Any],
+    covariates: Sequence[str] = (),
+    truth: bool = False,
 ) -> Iterator[Columns]:
     from gaiastate.archive.resolvers import resolver_for
     from gaiastate.inputs.readers.star_lists import STAR_COLUMNS, StarReader
@@ -177,10 +197,10 @@ def _from_list(
     direct = isinstance(options.source, Position)
     if direct:
         _refuse_covariates([name for name in covariates if name.lower() not in options.source])
-    used = {"ra", "dec", "ref_epoch", *_MOTION, *_ERRORS, *[MAG] * (mags is None)}
+    used = {"ra", "dec", "ref_epoch", *_MOTION, *_ERRORS, *[MAG] * (mags is None), *[COLOUR] * truth}
     reader = StarReader(
         options,
-        unused=set(STAR_COLUMNS) - used,
+        unused={*STAR_COLUMNS, COLOUR} - used,
         covariates=covariates,
         typed=direct,
         name="the position" * direct,

@@ -12,7 +12,7 @@ from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.labels import LEAST_GAIA_ID, SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS
 from gaiastate.inputs.readers.stars.layout import Layout, StarSelector
 from gaiastate.inputs.readers.stars.motions import NUMBERS
-from gaiastate.inputs.readers.stars.options import MAG, StarList
+from gaiastate.inputs.readers.stars.options import COLOUR, MAG, StarList
 from gaiastate.inputs.readers.stars.sky import ASSUMED
 from gaiastate.inputs.readers.stars.tracks import WHEN, is_track
 from gaiastate.inputs.readers.stars.values import NO_ID, Values, read_values
@@ -122,7 +122,7 @@ class StarReader:
         source: TableSource,
         *,
         catalogue: bool = False,
-        unused: Collection[str] = (),
+        unused: Collection[str] = (COLOUR,),
         covariates: Sequence[str] = (),
         further: Wanted | None = None,
         typed: bool = False,

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.choice import choose_set, give_notices
+from gaiastate.inputs.readers.stars.colours import BANDS, find_colour
 from gaiastate.inputs.readers.stars.coordinate_names import candidate, names_both
 from gaiastate.inputs.readers.stars.frames import OFF_EQUATOR
 from gaiastate.inputs.readers.stars.headerless import guess_headings
@@ -23,7 +24,7 @@ from gaiastate.inputs.readers.stars.motions import (
     is_off_equator,
     unit_of,
 )
-from gaiastate.inputs.readers.stars.options import COVARIATE, MAG, StarList
+from gaiastate.inputs.readers.stars.options import COLOUR, COVARIATE, MAG, StarList
 from gaiastate.inputs.readers.stars.sets import View
 from gaiastate.inputs.readers.stars.sky import Sky
 from gaiastate.inputs.readers.stars.sky_columns import candidate_pairs
@@ -33,7 +34,7 @@ from gaiastate.inputs.tables.chunk import Wanted, choose_columns, listing
 from gaiastate.inputs.tables.header import Header, RawTable, Selector
 
 _SHOWN = {"source_id": "id", MAG: "G", "motion": "pmra, pmdec"}
-_IN_ACCOUNT = ("parallax", "pmra", "pmdec", "motion", MAG, "name", "source_id")
+_IN_ACCOUNT = ("parallax", "pmra", "pmdec", "motion", MAG, COLOUR, *BANDS, "name", "source_id")
 
 
 @dataclass
@@ -172,6 +173,8 @@ class StarSelector(Selector):
             raise InputError(f"{header.file}: has no source_id column (found: {listing(header.names)})")
         if MAG not in skip and (position := find_g(table.header, self._catalogue or sky is None)) is not None:
             layout.columns[MAG] = position
+        if COLOUR not in skip:
+            layout.columns |= find_colour(table.header)
         if sky is not None:
             off_equator = sky.system.frame in OFF_EQUATOR
             layout.columns |= find_numbers(table, skip, off_equator)

@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from gaiastate.errors import notice
 from gaiastate.inputs.readers.stars.angles import degrees, halves
+from gaiastate.inputs.readers.stars.colours import BANDS
 from gaiastate.inputs.readers.stars.frames import System, Unclear, merged, parse_system, settled, to_icrs
 from gaiastate.inputs.readers.stars.labels import read_ids
 from gaiastate.inputs.readers.stars.layout import Layout
 from gaiastate.inputs.readers.stars.motions import NUMBERS
-from gaiastate.inputs.readers.stars.options import COVARIATE, MAG
+from gaiastate.inputs.readers.stars.options import COLOUR, COVARIATE, MAG
 from gaiastate.inputs.readers.stars.sky import OLD_EQUINOXES, Sky
 from gaiastate.inputs.tables.chunk import Chunk, matches
 
@@ -21,7 +22,10 @@ MAX_NAME_LENGTH = 256  # a name is repeated in each of its star's rows of a resu
 NO_ID = "has no id"
 
 # Proxima and Barnard's star have half or more of the first three, and 99.99 is a common G for none.
-_LARGEST = {"parallax": 1000, "pmra": 20_000, "pmdec": 20_000, MAG: 90}
+_LARGEST = {"parallax": 1000, "pmra": 20_000, "pmdec": 20_000, MAG: 90, COLOUR: 9.9} | dict.fromkeys(
+    BANDS, 90
+)
+_NUMERIC = (*NUMBERS, MAG, COLOUR, *BANDS)
 _PLACEHOLDERS = (999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99)
 
 
@@ -45,7 +49,7 @@ def read_values(chunk: Chunk, layout: Layout, lenient: bool, typed: bool = False
             chunk.refuse(long, "name", cause)
         values["name"] = chunk.text("name")
     chunk = halves(chunk, "motion", "pmra", "pmdec") if "motion" in chunk else chunk
-    for role in (role for role in (*NUMBERS, MAG) if role in chunk):
+    for role in (role for role in _NUMERIC if role in chunk):
         values[role] = chunk.floats(role)
         chunk.refuse(np.isinf(values[role]), role, "is infinite")
     values["ref_epoch"] = _epochs(chunk, layout)
@@ -60,6 +64,8 @@ def read_values(chunk: Chunk, layout: Layout, lenient: bool, typed: bool = False
         used = ~np.isnan(values["ra"]) | (layout.sky is None)
         chunk.refuse(np.isnan(values[role]) & used, role, "is missing")
     _convert_units(chunk, layout, values, typed)
+    if BANDS[0] in values:
+        values[COLOUR] = values.pop(BANDS[0]) - values.pop(BANDS[1])
     for system, rows in systems:
         _transform(system, rows & ~np.isnan(values["ra"]), values, layout.own_motion)
     return values
@@ -134,7 +140,7 @@ def _said(word: str, cells: pa.Array) -> pa.Array:
 
 
 def _convert_units(chunk: Chunk, layout: Layout, values: Values, typed: bool) -> None:
-    for role in values.keys() & {*NUMBERS, MAG}:
+    for role in values.keys() & set(_NUMERIC):
         unit = layout.units.get(role) or layout.units.get("motion" if role in ("pmra", "pmdec") else "")
         numbers, scale = values[role], unit.scale if unit else 1.0
         if role in _LARGEST and not typed:
