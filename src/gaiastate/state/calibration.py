@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from gaiastate.errors import InputError
+from gaiastate.models.catalogue.fields import field_draws
 from gaiastate.models.catalogue.row import N_DRAWS, Relations
 from gaiastate.models.catalogue.share import SHARES, Shares
 from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS, interpolate
@@ -74,9 +75,10 @@ def class_of(mag: np.ndarray, density: np.ndarray) -> np.ndarray:
 def summarise(shares: Shares) -> np.ndarray:
     """`Calibration.summary`. All magnitudes take the same draws of the fields, so the mean falls steadily."""
     summary = np.empty((*map(len, _FINE), 3))
+    fields = field_draws(np.arange(4) * 90.0, np.zeros(4), 1, N_DRAWS)[..., 0]
     for j, density in enumerate(_FINE[1]):
-        same = np.ones(len(_FINE[0]), int)
-        parts = [shares.weights(_FINE[0], density * same, (4 * j + k) * same, N_DRAWS) for k in range(4)]
+        same = np.ones(len(_FINE[0]))
+        parts = [shares.weights(_FINE[0], density * same, np.outer(same, field)) for field in fields]
         weights = np.mean(parts, axis=(0, 2), dtype=float)
         middles = ndtri(np.clip(np.cumsum(weights, axis=1) - weights / 2, 1e-12, 1 - 1e-12))
         summary[:, j, 0] = weights @ SHARES

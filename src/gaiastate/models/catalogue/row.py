@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from gaiastate.models.catalogue.fields import field_draws
 from gaiastate.models.catalogue.laws import count_column, publication, published_laws, visibility
 from gaiastate.models.catalogue.scans import (
     CORRELATIONS,
@@ -129,7 +130,7 @@ def selection(scans: Scans, relations: Relations, astrometric: np.ndarray, weigh
 
 def predict_rows(scans: Scans, shares: Shares, relations: Relations) -> dict[str, np.ndarray]:
     """The catalogue's columns for each star; and `p_published_draw` and `p_parallax_draw`, (star, draw)."""
-    draws = shares.weights(scans.mag, scans.density, scans.patch, N_DRAWS)
+    draws = shares.weights(scans.mag, scans.density, field_draws(scans.ra, scans.dec, 1, N_DRAWS)[..., 0])
     mean = np.full(N_DRAWS, 1 / N_DRAWS, np.float32) @ draws
     weights = shares.of_rows(mean, scans.mag, scans.density)
     matched, in_sample = relations.chances(scans)

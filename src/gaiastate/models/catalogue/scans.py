@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from gaiastate.models.catalogue.sky import patch_of
 from gaiastate.spacecraft.clocks import YEAR, year_to_t
 from gaiastate.spacecraft.focal_plane import FIELD_ANGLE
 from gaiastate.spacecraft.orbit import SPEED_OF_LIGHT
@@ -34,7 +35,7 @@ class Scans(NamedTuple):
     Attributes:
         chance: (transit), of a detection at a share of one.
         in_sample: (sample, transit), the chance that astrometry, photometry and spectroscopy use a detection.
-        mag, density, patch: (star); see `sky`.
+        mag, density, ra, dec: (star); see `sky`.
     """
 
     release: Release
@@ -43,7 +44,13 @@ class Scans(NamedTuple):
     in_sample: np.ndarray
     mag: np.ndarray
     density: np.ndarray
-    patch: np.ndarray
+    ra: np.ndarray
+    dec: np.ndarray
+
+    @property
+    def patch(self) -> np.ndarray:
+        """(star), the patch of sky by which a fit groups rows into fields."""
+        return patch_of(self.ra, self.dec)
 
     @property
     def first(self) -> np.ndarray:
@@ -59,7 +66,7 @@ class Scans(NamedTuple):
         own = keep[self.transits.star]
         transits = Transits._make(column[own] for column in self.transits)
         transits = transits._replace(star=(np.cumsum(keep) - 1)[transits.star])
-        per_star = (self.mag[keep], self.density[keep], self.patch[keep])
+        per_star = (self.mag[keep], self.density[keep], self.ra[keep], self.dec[keep])
         return Scans(
             self.release, transits, self.chance[own], self.in_sample.compress(own, axis=1), *per_star
         )

@@ -1,7 +1,7 @@
 """A star's *share*: the fraction that it keeps of the detections that the per-transit fit allows.
 
     P(transit i is detected) = s q_i        s = Φ(z)
-    z ~ Normal(level √(1 + star² + field²) + field · f, star)        f ~ Normal(0, 1), one for each field
+    z ~ Normal(level √(1 + star² + field²) + field · f, star)        f ~ Normal(0, 1), smooth on the sky
 
 so Φ(level) is the mean share. With probability `disturbed`, as by a close neighbour, s is further multiplied
 by a uniform number. All four are functions of magnitude and source density. z is confined to a lattice, so
@@ -57,12 +57,16 @@ class Shares(NamedTuple):
     extended_z: np.ndarray
     extended_spread: np.ndarray
 
-    def weights(self, mag: np.ndarray, density: np.ndarray, patch: np.ndarray, n_draws: int) -> np.ndarray:
-        """The probability (star, draw, node) of each share, in joint draws of the model and the fields."""
-        draws = np.arange(n_draws) % self.level.shape[-1]
+    def weights(self, mag: np.ndarray, density: np.ndarray, effect: np.ndarray) -> np.ndarray:
+        """The probability (star, draw, node) of each share, in joint draws of the model and the fields.
+
+        Args:
+            effect: (star, draw), the values of f, from `field_draws`.
+        """
+        draws = np.arange(effect.shape[1]) % self.level.shape[-1]
         level, star, field, odds = (interpolate(table[..., draws], mag, density) for table in self[:4])
         star, field = LEAST_SPREAD**2 + np.exp(2 * star), np.exp(field)
-        mean = level * np.sqrt(1 + star + field**2) + field * _deviates(n_draws)[patch % _PATTERNS]
+        mean = level * np.sqrt(1 + star + field**2) + field * effect
         # So few pairs of a level and a field can miss a small mean share by a sixth; one shift restores it.
         wanted, drawn = (_probit_of_mean(z) for z in (level, mean / np.sqrt(1 + star)))
         mean += ((wanted - drawn) * np.sqrt(1 + star.mean(axis=1) + mean.var(axis=1)))[:, None]
@@ -93,7 +97,7 @@ def draw_shares(weights: np.ndarray, star_key: np.ndarray) -> np.ndarray:
 
     Small shares are skewed, so a star's few draws are scaled to have their true mean.
     """
-    luck = ndtr(_deviates(weights.shape[1], seed=1))[star_key % _PATTERNS].astype(np.float32)
+    luck = ndtr(_deviates(weights.shape[1]))[star_key % _PATTERNS].astype(np.float32)
     node = (weights.cumsum(axis=-1) < luck[..., None]).sum(axis=-1)
     drawn = SHARES.take(node, mode="clip")
     scale = weights.sum(axis=1) @ SHARES / np.maximum(drawn.sum(axis=1), 1e-9)
@@ -101,10 +105,10 @@ def draw_shares(weights: np.ndarray, star_key: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _deviates(n_draws: int, seed: int = 0) -> np.ndarray:
+def _deviates(n_draws: int) -> np.ndarray:
     """Orderings (pattern, draw) of evenly spaced quantiles of a normal, whose mean has little noise."""
     quantiles = ndtri((np.arange(n_draws) + 0.5) / n_draws)
-    return np.random.default_rng(seed).permuted(np.tile(quantiles, (_PATTERNS, 1)), axis=1)
+    return np.random.default_rng(1).permuted(np.tile(quantiles, (_PATTERNS, 1)), axis=1)
 
 
 @njit(cache=True, nogil=True, error_model="numpy", forceinline=True)

@@ -11,8 +11,9 @@ from functools import cache, cached_property
 import numpy as np
 from numba import njit
 
+from gaiastate.models.catalogue.fields import field_draws
 from gaiastate.models.catalogue.share import draw_shares
-from gaiastate.models.catalogue.sky import patch_of, source_density
+from gaiastate.models.catalogue.sky import source_density
 from gaiastate.models.flags import Flags, site_index
 from gaiastate.products.positions import Columns
 from gaiastate.products.transits.dead_times import DeadTimes
@@ -152,8 +153,8 @@ class Chances:
         if state is not None and calibration is not None:
             values: list[np.ndarray] = [state.probability(flags), result.T]
             _lower(state, flags, stars.mag, values, lambda f, _: [state.probability(f), state.draws(f)])
-            mag, patch = np.nan_to_num(stars.mag), patch_of(stars.ra, stars.dec)
-            weights = calibration.shares.weights(mag, stars.density, patch, state.n_draws)
+            field = field_draws(stars.ra, stars.dec, 1, state.n_draws)[..., 0]
+            weights = calibration.shares.weights(np.nan_to_num(stars.mag), stars.density, field)
         result[self._dead_times.find(flags.t, flags.site) > 0] = 0
         result[_too_faint(flags, stars.mag)] = 0
         return result, weights

@@ -9,7 +9,6 @@ import numpy as np
 
 from gaiastate.errors import ConvergenceWarning, InputError
 from gaiastate.models.catalogue.scans import Scans
-from gaiastate.models.catalogue.sky import patch_of
 from gaiastate.models.flags import Flags
 from gaiastate.products.positions import Targets, notice_light_curve
 from gaiastate.products.provenance import (
@@ -128,8 +127,8 @@ class Setting:
         in_sample = np.array([listed.find(flags.t, flags.site) == 0 for listed in self._samples], dtype=float)
         if (later := flags.t > RELEASES["dr3"].end).any():
             in_sample[:, later] *= self._left_in[:, None]
-        chance, patch = self._unlisted.unshared(flags, stars.mag), patch_of(stars.ra, stars.dec)
-        return Scans(self._solved, found, chance, in_sample, stars.mag, stars.density, patch)
+        chance = self._unlisted.unshared(flags, stars.mag)
+        return Scans(self._solved, found, chance, in_sample, stars.mag, stars.density, stars.ra, stars.dec)
 
     @cached_property
     def _samples(self) -> list[DeadTimes]:
