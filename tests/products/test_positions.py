@@ -146,3 +146,10 @@ def test_a_colour_of_unknown_bands_is_not_taken():
     with pytest.warns(InputWarning, match="--column colour=color"):
         (targets,) = read_targets({"ra": [1], "dec": [2], "color": [0.6]}, None, 15, 2016.0, 10, truth=True)
     assert np.isnan(targets.colour).all()
+
+
+def test_an_unknown_parallax_or_motion_is_not_zero():
+    stars = {"ra": [1, 2], "dec": [2, 3], "parallax": [0, np.nan], "pmra": [np.nan, 4], "pmdec": [np.nan, 0]}
+    (targets,) = read_targets(stars, None, 15, 2016.0, 10, truth=True)
+    np.testing.assert_array_equal(targets.parallax, [0, np.nan])
+    np.testing.assert_array_equal(targets.motion, [[np.nan, np.nan], [4, 0]])

@@ -28,6 +28,7 @@ class Targets(NamedTuple):
         errors: (star, 4), of ra and dec (mas) and of pmra and pmdec (mas/yr); 0 where not given.
         covariates: (star, covariate), in the order asked of `read_targets`; None if none was asked for.
         colour: BP − RP, NaN where it is unknown; None if it was not asked for.
+        parallax, motion: (star) in mas and (star, 2) in mas/yr; NaN where unknown, for which `stars` has 0.
     """
 
     labels: Columns
@@ -36,11 +37,8 @@ class Targets(NamedTuple):
     errors: np.ndarray
     covariates: np.ndarray | None = None
     colour: np.ndarray | None = None
-
-    @property
-    def parallax(self) -> np.ndarray:
-        """In mas; NaN where it is unknown."""
-        return self.stars.parallax
+    parallax: np.ndarray | None = None
+    motion: np.ndarray | None = None
 
 
 class Position(dict[str, Any]):
@@ -115,7 +113,8 @@ def _targets(columns: Columns, covariates: Sequence[str]) -> Targets:
             errors[:, index] = np.fmax(columns[name], 0)
     stars = Stars(columns["ra"], columns["dec"], parallax, pmra, pmdec, columns["ref_epoch"])
     further = np.column_stack([columns[COVARIATE + name] for name in covariates]) if covariates else None
-    return Targets(labels, stars, columns.get(MAG, missing), errors, further, columns.get(COLOUR))
+    truth = columns.get(COLOUR), parallax, np.column_stack([pmra, pmdec])
+    return Targets(labels, stars, columns.get(MAG, missing), errors, further, *truth)
 
 
 def _sources(
