@@ -19,11 +19,12 @@ if TYPE_CHECKING:
 
 CONTEXT = {"ignore_unknown_options": True}  # so that a negative declination is not taken for an option
 
+_IN_TIME = ("light-curve", "start", "end", "only")
 _EXCLUDES = {
     "counts": ("distribution", "catalogue", "sky-map", "gaia-position"),
     "distribution": ("catalogue", "sky-map", "gaia-position", "draws"),
-    "catalogue": ("gaia-position",),
-    "sky-map": ("gaia-position", "draws", "plot"),
+    "catalogue": ("gaia-position", *_IN_TIME),
+    "sky-map": ("gaia-position", "draws", "plot", *_IN_TIME),
 }
 _NEEDS = {
     **dict.fromkeys(("format", "draws", "gaia-position"), ("output", "a file to write: add -o FILE")),
@@ -45,6 +46,17 @@ def predict(
         Path | None, typer.Option("--input", "-i", help="A star list, in place of RA DEC.")
     ] = None,
     mag: Annotated[float | None, typer.Option(help="G magnitude; replaces a list's own.")] = None,
+    light_curve: Annotated[
+        Path | None,
+        typer.Option(help="A table of time and mag, for a G that changes; --mag holds beyond it."),
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Keep transits from this date, JD, MJD or t_bary on.")
+    ] = None,
+    end: Annotated[str | None, typer.Option(metavar="TIME", help="Keep transits before this time.")] = None,
+    only: Annotated[
+        Path | None, typer.Option(help="Keep transits in the windows of this table of start and end.")
+    ] = None,
     name: star.Name = None,
     pmra: star.Pmra = None,
     pmdec: star.Pmdec = None,
@@ -126,6 +138,8 @@ def predict(
     tables = {"counts": counts or at_least is not None, "distribution": distribution, "catalogue": catalogue}
     table = next(filter(tables.get, tables), "transits")
     given_flags = tables | {"draws": draws, "gaia-position": gaia_position, "sky-map": sky_map, "plot": plot}
+    in_time: dict[str, Any] = {"light_curve": light_curve, "start": start, "end": end, "only": only}
+    given_flags |= dict(zip(_IN_TIME, in_time.values(), strict=True))
     _check_flags(
         given_flags | {"format": format, "map-column": map_column, "mag": mag is not None, "output": output}
     )
@@ -136,7 +150,7 @@ def predict(
         if output and format is None and table == "transits" and not sky_map:
             output, format = _gost_output(output)
     options["geometry"] = options["geometry"] or "measured"
-    inputs = [stars, gaps, pointing, calibration]
+    inputs = [stars, gaps, pointing, calibration, light_curve, only]
     _check_outputs(output, format, plot or sky_map, inputs)
     own = {"name": name, "pmra": pmra, "pmdec": pmdec, "parallax": parallax}
     reading: dict[str, Any] = {"epoch": epoch, "frame": frame, "skip_bad": skip_bad, "look_up": look_up}
@@ -158,17 +172,17 @@ def predict(
     predictor = Predictor(**options)
     threshold = 5 if at_least is None else at_least
     pieces = predictor.chunks(
-        *given, mag=mag, table=table, draws=draws, at_least=threshold, gaia_position=gaia_position
+        *given, mag=mag, table=table, draws=draws, at_least=threshold, gaia_position=gaia_position, **in_time
     )
     if plot:
-        first = next(pieces if table == "transits" else predictor.chunks(*given, mag=mag))
+        first = next(pieces if table == "transits" else predictor.chunks(*given, mag=mag, **in_time))
         pieces = chain([first], pieces) if table == "transits" else pieces
         _plot(first, plot)
     seen = terminal.Seen()
     if output is None:
         print(terminal.view(pieces, seen))
         if words and table == "transits":
-            print(terminal.count_line(predictor.counts(*given, mag=mag)), end="")
+            print(terminal.count_line(predictor.counts(*given, mag=mag, **in_time)), end="")
     else:
         from gaiastate.products.exports.writers import write_output
 

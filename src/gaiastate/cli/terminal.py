@@ -134,6 +134,7 @@ def _transits(table: Table) -> Cells:
         "row": _numbers(table["ccd_row"], 0),
         "angle": _numbers(table["scan_angle"], 1),
         "plx_al": _numbers(table["parallax_factor_al"], 3),
+        **({"G": _numbers(table["mag"], 2)} if "mag" in table.colnames else {}),
         "P": _numbers(table["p_detect"], 3),
         "90%": _intervals(table["p_detect_low"], table["p_detect_high"], 2),
         "note": [gap or ("" if on else "dead strip") for gap, on in zip(gaps, table["on_ccd"], strict=True)],

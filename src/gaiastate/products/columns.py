@@ -31,7 +31,7 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "basis": (None, "of p_detect: fit, proxy, forecast, gap list or faint; unknown: no mag, bad mag, no fit"),
     "gap": (None, "the listed gap's description, or 'fitted' or 'Science Alerts' where p_observing < 0.5"),
     "p_draw": (None, "joint posterior draws of p_detect"),
-    "mag": ("mag", "G"),
+    "mag": ("mag", "G; in counts with a light curve, that of the mean flux at the transits"),
     "n_transits": (None, "crossings of the focal plane, dead strips and gaps included"),
     "n_unknown": (None, "transits of unknown probability, which the counts leave out"),
     "n_mean": (None, "expected number of detections"),

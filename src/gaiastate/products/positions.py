@@ -67,7 +67,7 @@ def read_targets(
         covariates: The names, in any case, of further columns of numbers that every star must have.
         truth: Read the colour too, as the model of a catalogue row needs.
     """
-    mags = None if mag is None else _numbers(mag, "mag", "mag")
+    mags = None if mag is None else as_numbers(mag, "mag", "mag")
     named, covariates = None, [str(name) for name in covariates]
     for columns in _sources(stars, dec, mags, {} if record is None else record, covariates, truth):
         count = len(columns["ra"])
@@ -97,7 +97,7 @@ def notice_light_curve(targets: Targets, transits: int) -> None:
     if count > 1 and transits == count**2 and not np.ptp(stars.ra) and not np.ptp(stars.dec):
         notice(
             f"the position has {count} magnitudes and {count} transits. They are not a light curve: each "
-            f"magnitude is a star of its own, with all {count} transits"
+            f"magnitude is a star of its own, with all {count} transits. Give a light curve as light_curve="
         )
 
 
@@ -263,7 +263,7 @@ class _NotNumbers(InputError):
 
 def _degrees_or_text(value: Any, name: str) -> np.ndarray:
     try:
-        return _numbers(value, name, "deg")
+        return as_numbers(value, name, "deg")
     except _NotNumbers:
         cells = value if isinstance(value, list | tuple) else np.ma.ravel(np.ma.asarray(value, dtype=object))
         return np.array([_text(cell, name) for cell in cells], str)
@@ -271,7 +271,7 @@ def _degrees_or_text(value: Any, name: str) -> np.ndarray:
 
 def _text(cell: Any, name: str) -> str:
     if hasattr(cell, "unit"):
-        return f"{_numbers(cell, name, 'deg')[0]:.12f}"
+        return f"{as_numbers(cell, name, 'deg')[0]:.12f}"
     return (
         ""
         if cell is None or cell is np.ma.masked
@@ -281,13 +281,13 @@ def _text(cell: Any, name: str) -> str:
     )
 
 
-def _numbers(value: Any, name: str, unit: str) -> np.ndarray:
+def as_numbers(value: Any, name: str, unit: str) -> np.ndarray:
     """A flat array in `unit`, with NaN for masked values. Each member of a list may have its own unit."""
     loose = isinstance(value, list | tuple) or (
         getattr(value, "dtype", None) == np.dtype(object) and np.ndim(value)
     )
     if loose and any(isinstance(cell, np.ndarray | list | tuple) for cell in value):
-        return np.concatenate([_numbers(cell, name, unit) for cell in value])
+        return np.concatenate([as_numbers(cell, name, unit) for cell in value])
     stated = getattr(value, "unit", None) or getattr(value, "attrs", {}).get("units")
     try:
         numbers = np.asarray(getattr(value, "unmasked", value), dtype=float)

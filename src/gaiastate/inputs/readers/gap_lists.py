@@ -6,17 +6,14 @@ the values, and refused where those allow two readings.
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
-from itertools import groupby
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.tables.chunk import Chunk, find_columns
-from gaiastate.inputs.tables.reader import TableSource, read_chunks
+from gaiastate.inputs.tables.reader import TableSource, read_chunks, whole_tables
 from gaiastate.spacecraft.clocks import DAY, JD_ZERO, NANOSECONDS_PER_REV, rev_to_t, t_to_rev
 from gaiastate.spacecraft.releases import get_release
 
@@ -68,14 +65,8 @@ def read_gap_list(source: TableSource) -> pd.DataFrame:
     Edges are on-board revolutions, unless the heading or the column gives one of the units d (days at Gaia),
     jd, obmt ns or tcb ns.
     """
-    tables = groupby(read_chunks(source, _WANTED), lambda chunk: (chunk.file, list(chunk.header)))
-    gaps = pd.concat(_gaps(_joined(list(chunks))) for _, chunks in tables)
+    gaps = pd.concat(map(_gaps, whole_tables(read_chunks(source, _WANTED))))
     return gaps.sort_values(list(gaps.columns), ignore_index=True)
-
-
-def _joined(chunks: list[Chunk]) -> Chunk:
-    columns = {name: pa.concat_arrays([c.columns[name] for c in chunks]) for name in chunks[0].columns}
-    return replace(chunks[0], columns=columns, rows=np.concatenate([chunk.rows for chunk in chunks]))
 
 
 def _gaps(chunk: Chunk) -> pd.DataFrame:

@@ -83,7 +83,7 @@ def read_light_curves(source: TableSource) -> Iterator[Epochs]:
 
 def _epochs(table: Chunk) -> Epochs:
     rows = table.exploded()
-    in_g = _in_g_band(rows)
+    in_g = in_g_band(rows)
     chunk = rows.where(in_g)
     origin = origin_of(chunk)
     records = _records(chunk, g_zero_point(min(origin.releases, default="dr3")))
@@ -104,7 +104,8 @@ def g_zero_point(release: str) -> float:
     return get_release(release).zero_point or g_zero_point("dr3")
 
 
-def _in_g_band(chunk: Chunk) -> NDArray[np.bool_]:
+def in_g_band(chunk: Chunk) -> NDArray[np.bool_]:
+    """Which rows are of G. A band that is not Gaia's is refused."""
     if "band" not in chunk:
         return np.ones(len(chunk), bool)
     encoded = chunk.columns["band"].cast(pa.string()).fill_null("").dictionary_encode()

@@ -11,9 +11,11 @@ import io
 import os
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -67,6 +69,16 @@ def read_chunks(source: TableSource, wanted: Wanted | Selector, name: str = IN_M
                 yield from _read_file(str(path), stream, path.stat().st_size, selector)
     else:
         yield from _read_table(memory_table(name, source, selector.wanted, CHUNK_ROWS), selector)
+
+
+def whole_tables(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """The chunks of each table joined into one, for a reader that must see all its rows at once."""
+    for _, group in groupby(chunks, lambda chunk: (chunk.file, list(chunk.header))):
+        parts = list(group)
+        columns = {
+            name: pa.concat_arrays([part.columns[name] for part in parts]) for name in parts[0].columns
+        }
+        yield replace(parts[0], columns=columns, rows=np.concatenate([part.rows for part in parts]))
 
 
 def _read_file(name: str, packed: io.BufferedReader, size: int, selector: Selector) -> Iterator[Chunk]:

@@ -143,7 +143,7 @@ class Chances:
 
     def draws_and_shares(self, flags: Flags, stars: Subjects) -> tuple[np.ndarray, np.ndarray | None]:
         """`draws` at a share of one; and, with a calibration, each share's weight (star, draw, node)."""
-        state, calibration, weights = self._state, self._calibration, None
+        state, calibration = self._state, self._calibration
         result = np.full((len(flags.t), state.n_draws if state else 1), np.nan, dtype=np.float32)
         if state is not None:
             flags = flags if calibration is None else _in_base_bins(flags, stars.mag)
@@ -153,11 +153,16 @@ class Chances:
         if state is not None and calibration is not None:
             values: list[np.ndarray] = [state.probability(flags), result.T]
             _lower(state, flags, stars.mag, values, lambda f, _: [state.probability(f), state.draws(f)])
-            field = field_draws(stars.ra, stars.dec, 1, state.n_draws)[..., 0]
-            weights = calibration.shares.weights(np.nan_to_num(stars.mag), stars.density, field)
         result[self._dead_times.find(flags.t, flags.site) > 0] = 0
         result[_too_faint(flags, stars.mag)] = 0
-        return result, weights
+        return result, self.share_weights(stars)
+
+    def share_weights(self, stars: Subjects) -> np.ndarray | None:
+        """With a calibration, the probability (star, draw, node) of each share."""
+        if self._state is None or self._calibration is None:
+            return None
+        field = field_draws(stars.ra, stars.dec, 1, self._state.n_draws)[..., 0]
+        return self._calibration.shares.weights(np.nan_to_num(stars.mag), stars.density, field)
 
 
 def _mask(chosen: np.ndarray) -> np.ndarray | bool:

@@ -13,6 +13,7 @@ from numba import njit
 
 from gaiastate.models.catalogue.laws import thin_tails
 from gaiastate.products.positions import Columns
+from gaiastate.products.transits.luck import draws_by_luck
 
 _INTERVAL = (0.05, 0.95)
 
@@ -33,18 +34,28 @@ class Tails(NamedTuple):
     silent: np.ndarray
 
 
-def count_tails(draws: np.ndarray, star: np.ndarray, n_stars: int, shares: np.ndarray | None = None) -> Tails:
+def count_tails(
+    draws: np.ndarray, star: np.ndarray, n_stars: int, shares: np.ndarray | None = None, varying: bool = False
+) -> Tails:
     """From draws (transit, draw) of the probabilities of transits that are in order of `star`.
 
     Args:
         shares: The weights (star, draw, node) of a share that multiplies all of a star's probabilities.
+        varying: The weights are (transit, draw, node), since G changes; see `luck`.
     """
     known = ~np.isnan(draws[:, 0])
     n_unknown = np.bincount(star[~known], minlength=n_stars)
     first = np.append(0, np.cumsum(np.bincount(star[known], minlength=n_stars) + 1))
-    at_least = _tails(np.ascontiguousarray(draws[known], dtype=np.float32), first)
-    if shares is not None:
-        thin_tails(at_least, first, shares)
+    p = np.ascontiguousarray(draws[known], dtype=np.float32)
+    if shares is not None and varying:
+        bounds = first[1:-1] - np.arange(1, n_stars)
+        at_least = np.vstack([*map(_over_luck, np.split(p, bounds), np.split(shares[known], bounds))])[
+            : first[-1]
+        ]
+    else:
+        at_least = _tails(p, first)
+        if shares is not None:
+            thin_tails(at_least, first, shares)
     possible = np.bincount(star[draws.max(axis=1) > 0], minlength=n_stars) > 0
     return Tails(first, at_least, n_unknown, (n_unknown > 0) & ~possible)
 
@@ -75,6 +86,17 @@ def count_distribution(tails: Tails) -> tuple[np.ndarray, Columns]:
     beyond = np.roll(np.where(n > 0, columns["p_at_least"], 0), -1)
     columns = {"probability": np.maximum(columns["p_at_least"] - beyond, 0)} | columns
     return star, {"n_unknown": tails.n_unknown[star], "n": n} | _blanked(columns, tails.silent[star])
+
+
+def _over_luck(p: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """P(N >= k), as (k, draw), for one star whose share changes with its G."""
+    tails, possible = np.zeros((len(p) + 1, p.shape[1])), p.any(axis=1)
+    if count := int(possible.sum()):
+        chances, classes = draws_by_luck(p[possible], weights[possible])
+        given = _tails(chances.reshape(count, -1), np.array([0, count + 1]))
+        tails[: count + 1] = np.einsum("kdc,dc->kd", given.reshape(-1, *classes.shape), classes).clip(max=1)
+    tails[0] = 1
+    return tails
 
 
 def _with_interval(draws: np.ndarray) -> Columns:

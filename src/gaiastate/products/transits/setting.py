@@ -21,6 +21,7 @@ from gaiastate.products.provenance import (
 )
 from gaiastate.products.transits.chances import Chances, Subjects, as_flags
 from gaiastate.products.transits.dead_times import DeadTimes, listed_periods, sample_periods
+from gaiastate.products.transits.timeline import Timeline
 from gaiastate.spacecraft.clocks import YEAR, year_to_t
 from gaiastate.spacecraft.directions import Stars, local_triad
 from gaiastate.spacecraft.esa_gaps import SAMPLES
@@ -53,6 +54,7 @@ class Setting:
 
     Attributes:
         meta: What is applied, as recorded in every table.
+        covariates: The names of the fit's covariates that each star must have.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class Setting:
         self.state, self.pointing, own_release = _open(run, model, pointing, self.geometry)
         self.release = get_release(release or own_release)
         state, name = self.state, self.release.name
+        self.covariates = () if state is None else state.covariate_names
         if self.pointing.start >= self.release.end or self.pointing.end <= self.release.start:
             raise InputError(f"{pointing}: covers none of the dates of {name}; choose another release")
         self.calibration = load_calibration(calibration, run, state, name)
@@ -104,22 +107,32 @@ class Setting:
             self.catalogue_meta["assumes"] = f"{_AS_DR3} {_LATER[name]}"
         self.spectroscopy = str(sample).strip().lower() == "spectroscopy"
 
-    def search(self, targets: Targets, as_gost: bool = True) -> tuple[Transits, Flags, Subjects]:
+    def search(
+        self, targets: Targets, as_gost: bool = True, timeline: Timeline | None = None
+    ) -> tuple[Transits, Flags, Subjects]:
         """The stars' transits, and the same as a fit takes them.
+
+        The flags' `star` indexes the subjects. These are the stars; or, with a light curve, the transits.
 
         Args:
             as_gost: With the nominal geometry, keep GOST's scan angles even at the poles.
         """
-        stars, span = targets.stars, (self.release.start, self.release.end)
-        found = find_transits(stars, *span, self.pointing, self.geometry, threads=False)
+        stars, timeline = targets.stars, timeline or Timeline(self.release)
+        found = find_transits(stars, *timeline.span, self.pointing, self.geometry, threads=False)
         notice_light_curve(targets, len(found.star))
         if self.geometry == MEASURED or not as_gost:
             _steady_north(found, stars, self.pointing)
-        flags = as_flags(found, targets.mag, self.geometry, _offset_error(targets, found))
+        found = numbered = timeline.chosen(found, targets.labels)
+        subjects = Subjects(targets.mag, stars.ra, stars.dec)
+        if timeline.varies:
+            mag = timeline.magnitudes(found, targets.labels, targets.mag[found.star])
+            subjects = Subjects(mag, stars.ra[found.star], stars.dec[found.star])
+            numbered = found._replace(star=np.arange(len(mag)))
+        flags = as_flags(numbered, subjects.mag, self.geometry, _offset_error(targets, found))
         if self.state is not None and targets.covariates is not None:
             values = targets.covariates.take(found.star, axis=0).T
             flags = flags._replace(covariates=dict(zip(self.state.covariate_names, values, strict=True)))
-        return found, flags, Subjects(targets.mag, stars.ra, stars.dec)
+        return found, flags, subjects
 
     def scans(self, targets: Targets) -> Scans:
         """The stars as the catalogue model takes them. The chance of a transit is NaN where it is unknown."""
