@@ -39,7 +39,7 @@ def partial_path(path: Path) -> Iterator[Path]:
             try:
                 yield temporary
             finally:
-                _delete(temporary)
+                delete(temporary)
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {error.strerror or error}") from error
 
@@ -50,7 +50,7 @@ def remove_partial(path: Path, only_of_the_dead: bool = False) -> None:
         for leftover in path.parent.glob(f".partial-*-{glob.escape(path.name)}"):
             _, writer, name = leftover.name.split("-", 2)
             if writer.isdecimal() and name == path.name and not (only_of_the_dead and _is_alive(int(writer))):
-                _delete(leftover)
+                delete(leftover)
 
 
 def move_durably(source: Path, target: Path) -> None:
@@ -60,7 +60,8 @@ def move_durably(source: Path, target: Path) -> None:
     source.replace(target)
 
 
-def _delete(path: Path) -> None:
+def delete(path: Path) -> None:
+    """Remove a file or a whole folder, if it exists. Of a link, only the link goes."""
     shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
 
 
@@ -97,6 +98,6 @@ def _stop(number: int, _: Any) -> None:
     for path in list(_unfinished):
         if path.name.startswith(f".partial-{os.getpid()}-"):  # a forked child inherits its parent's list
             with suppress(OSError):
-                _delete(path)
+                delete(path)
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)

@@ -31,7 +31,7 @@ from gaiastate.spacecraft.pointing import Pointing
 from gaiastate.spacecraft.releases import Release, get_release
 from gaiastate.spacecraft.scanning_law import SPIN_RATE
 from gaiastate.spacecraft.transits import find_transits
-from gaiastate.storage.atomic import atomic_path
+from gaiastate.storage.atomic import atomic_path, delete
 from gaiastate.storage.guard import check_unnamed
 from gaiastate.storage.output_folder import claimed, write_errors
 
@@ -168,12 +168,12 @@ def _replace_contents(folder: Path, span: Release, options: dict[str, Any]) -> N
         check_unnamed(path, "part of a simulation", lambda file: bool(_OWN_FILE.fullmatch(file.name)))
     scratch = folder / _SCRATCH
     for name in _CONTENTS:
-        _remove(scratch / name)
+        delete(scratch / name)
     (scratch / "light_curves").mkdir(parents=True)
     counts = _write_survey(scratch, span, **options)
     (folder / _RECORD).unlink(missing_ok=True)
     for name in _CONTENTS:
-        _remove(folder / name)
+        delete(folder / name)
         (scratch / name).rename(folder / name)
     record = {
         "release": span.name,
@@ -185,10 +185,6 @@ def _replace_contents(folder: Path, span: Release, options: dict[str, Any]) -> N
     with atomic_path(folder / _RECORD) as temporary:
         temporary.write_text(json.dumps({"format_version": FORMAT_VERSION} | record, indent=1) + "\n")
     shutil.rmtree(scratch)
-
-
-def _remove(path: Path) -> None:
-    shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
 
 
 def _write_survey(
