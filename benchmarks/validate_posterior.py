@@ -30,7 +30,7 @@ from gaiastate.storage.run_folder import RunFolder
 from tests.exact_full import EFFECT_SD, HYPER, SCALES, ExactFull, hyperparameters, priors
 from tests.synthetic import REAL, START, covariate_factor, draw_covariates, draw_full, plain_flags
 
-SIMULATIONS = 100
+SIMULATIONS = 200
 
 
 @cache
