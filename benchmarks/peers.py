@@ -1,4 +1,4 @@
-"""Runs code against the real scanninglaw and gaiaunlimited packages, in an environment of their own.
+"""Runs code against other Gaia packages, such as scanninglaw and gaiaunlimited, in their own environment.
 
 The environment is $GAIASTATE_PEERS, or build/peers, and is made with pip if it is missing. The packages get
 only gaiastate's exports: astroquery, which calls ESA when it is imported, is replaced, and so are their
@@ -16,20 +16,20 @@ _OFFLINE = """
 import json, socket, sys, types
 for name in ("astroquery", "astroquery.gaia"):
     sys.modules[name] = types.ModuleType(name)
-sys.modules["astroquery.gaia"].Gaia = types.SimpleNamespace()
+sys.modules["astroquery.gaia"].Gaia = sys.modules["astroquery.gaia"].GaiaClass = types.SimpleNamespace()
 def refuse(*args, **kwargs):
     raise RuntimeError("the peer packages must not use the network")
 socket.getaddrinfo = socket.socket.connect = refuse
 """
 
 
-def peer_python():
-    """The environment's interpreter."""
+def peer_python(packages=_PACKAGES):
+    """The environment's interpreter, once it has these packages."""
     folder = Path(os.environ.get("GAIASTATE_PEERS", Path(__file__).parents[1] / "build" / "peers"))
     python = folder / "bin" / "python"
-    if not all(any(folder.glob(f"lib/*/site-packages/{p.replace('==', '-')}.dist-info")) for p in _PACKAGES):
+    if not all(any(folder.glob(f"lib/*/site-packages/{p.replace('==', '-')}.dist-info")) for p in packages):
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *_PACKAGES], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
     return python
 
 
@@ -43,6 +43,6 @@ def run_json(python, code, folder):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def run_peer(code, folder):
+def run_peer(code, folder, packages=_PACKAGES):
     """`run_json` in the peers' environment, offline."""
-    return run_json(peer_python(), _OFFLINE + code, folder)
+    return run_json(peer_python(packages), _OFFLINE + code, folder)
