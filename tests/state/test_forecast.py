@@ -99,6 +99,8 @@ def test_the_fit_answers_for_its_own_dates_and_a_draw_is_the_same_in_every_call(
     own, draws = flags.select(np.array([1, 3])), known.draws(flags)
     assert np.array_equal(draws[:, [1, 3]], known.fit.draws(own))
     assert np.array_equal(np.array(known.summary(flags))[:, [1, 3]], known.fit.summary(own))
+    many = flags_at(np.linspace(1700, LATE + 300, 5000))
+    assert np.array_equal(known.draws(many, slice(7, 9)), known.draws(many)[7:9])
     assert np.array_equal(draws[:, :1], WholeMission(known.fit).draws(flags.select(slice(1))))
     assert known.knows(flags_at([LATE, LATE, LATE, 5600], [3, 15, -1, 3])).tolist() == [
         True,

@@ -10,6 +10,7 @@ import numpy as np
 
 from gaiastate.errors import ConvergenceWarning, InputError, notice
 from gaiastate.models.flags import N_SITES, Flags
+from gaiastate.models.noise.astrometry import LATER_ERRORS, astrometry
 from gaiastate.spacecraft.clocks import t_to_utc
 from gaiastate.spacecraft.magnitude_bins import BIN_EDGES, magnitude_bin
 from gaiastate.state.calibration import Calibration, read_calibration
@@ -65,7 +66,15 @@ def load_calibration(
     if word != "shipped" and (calibration.attrs["release"] == "dr2") != (release == "dr2"):
         notice(f"{origin}: was made from rows of {calibration.attrs['release']}, and is used for {release}")
     warn_if_unconverged(calibration, origin)
-    return calibration
+    return with_errors_of(release, calibration)
+
+
+def with_errors_of(release: str, calibration: Calibration) -> Calibration:
+    """A calibration of DR3 gets DR4's errors for bright stars, if it is to serve DR4 or the whole mission."""
+    if calibration.attrs["release"] != "dr3" or release not in ("dr4", "mission"):
+        return calibration
+    relations = astrometry().in_dr4(calibration.relations)
+    return calibration._replace(relations=relations, attrs={**calibration.attrs, "errors": LATER_ERRORS})
 
 
 def warn_if_unconverged(calibration: Calibration, name: str) -> None:

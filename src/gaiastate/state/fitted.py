@@ -21,6 +21,7 @@ from gaiastate.state.intervals import Chains, Intervals
 type Floats = NDArray[np.float64]
 type Singles = NDArray[np.float32]
 
+ALL_DRAWS = slice(None)
 LEAST_FLAGS = 100  # a bin with fewer has little but its neighbours' efficiency
 # Φ from −_REACH to _REACH, good to 1e-6; and Φ⁻¹(u⁴ / 2) for u from 0 to 1.
 _REACH = 6.0
@@ -141,16 +142,16 @@ class State:
                 share[:, mag_bin] *= 1 - intervals.probability(moments.ravel())
         return share.reshape(*moments.shape, share.shape[1]).mean(axis=0)
 
-    def survival_draws(self, flags: Flags) -> Singles:
+    def survival_draws(self, flags: Flags, which: slice = ALL_DRAWS) -> Singles:
         """Draws of `survival`, (draw, flag). A site and bin, or an edge, errs as one."""
         survival, spread = (part.astype(np.float32) for part in self.profile.moments(flags))
         bins = len(self.flag_count)
         place = np.where(np.abs(flags.offset) < INTERIOR, flags.mag_bin, bins + (flags.offset > 0))
-        draws = self._profile_errors.take(place * np.intp(N_SITES) + flags.site, axis=1)
+        draws = self._profile_errors[which].take(place * np.intp(N_SITES) + flags.site, axis=1)
         draws *= spread
         draws += survival
         draws.clip(0, 1, out=draws)
-        return draws if self.effects is None else draws * self.effects.draws(flags)[: self.n_draws]
+        return draws if self.effects is None else draws * self.effects.draws(flags)[: self.n_draws][which]
 
     @cached_property
     def _profile_errors(self) -> Singles:
@@ -178,17 +179,19 @@ class State:
         _correlate(z, np.ascontiguousarray(self.moments["x_lag"][:, mag_bin]))
         return mean + sd * z
 
-    def draws(self, flags: Flags) -> Singles:
+    def draws(self, flags: Flags, which: slice = ALL_DRAWS) -> Singles:
         """Joint draws of the probability of a detection, (draw, flag). Draw i is the same in every call."""
-        result = np.empty((self.n_draws, len(flags.t)), dtype=np.float32)
+        draws = range(self.n_draws)[which]
+        result = np.empty((len(draws), len(flags.t)), dtype=np.float32)
         for mag_bin in np.unique(flags.mag_bin):
             part = np.flatnonzero(flags.mag_bin == mag_bin)
-            result[:, part] = ndtr(self.curve_draws(int(mag_bin))[: self.n_draws, self._cells(flags.t[part])])
-        result *= self.survival_draws(flags)
+            curves = self.curve_draws(int(mag_bin))[: self.n_draws][which]
+            result[:, part] = ndtr(curves[:, self._cells(flags.t[part])])
+        result *= self.survival_draws(flags, which)
         for chain, intervals in self.outages.items():
             part = np.flatnonzero(SCOPES[chain].covers(flags))
             part = part[intervals.probability(flags.t[part]) > 0]
-            for draw, row in enumerate(result if len(part) else ()):
+            for draw, row in zip(draws, result, strict=True) if len(part) else ():
                 row[part[intervals.covers(draw, flags.t[part])]] = 0
         return result
 

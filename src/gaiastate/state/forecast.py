@@ -19,7 +19,7 @@ from gaiastate.models.flags import Flags
 from gaiastate.models.gaps.scopes import SCOPES
 from gaiastate.spacecraft.alert_gaps import ALERTS_END, ALERTS_START, SHORTEST_GAP, alert_gaps
 from gaiastate.spacecraft.releases import RELEASES
-from gaiastate.state.fitted import Floats, Singles, State
+from gaiastate.state.fitted import ALL_DRAWS, Floats, Singles, State
 from gaiastate.state.intervals import Intervals
 
 ASSUMPTION = (
@@ -81,24 +81,26 @@ class Forecast:
             results[1:, part] = (survival[part] * middle + reach).clip(0, 1) * (rank > 0)
         return list(results)
 
-    def draws(self, flags: Flags) -> Singles:
+    def draws(self, flags: Flags, which: slice = ALL_DRAWS) -> Singles:
         """Joint draws of the probability of a detection, (draw, flag). Draw i is the same in every call."""
-        state = self._state
-        result = np.empty((state.n_draws, len(flags.t)), dtype=np.float32)
+        state, wanted = self._state, np.arange(self._state.n_draws)[which]
+        result = np.empty((len(wanted), len(flags.t)), dtype=np.float32)
         for mag_bin in np.unique(flags.mag_bin):
             part = np.flatnonzero(flags.mag_bin == mag_bin)
-            cells = (flags.t[part] / state.cell_days).astype(np.intp) - self._origin[:, None]
+            cells = (flags.t[part] / state.cell_days).astype(np.intp) - self._origin[which, None]
             block, within = np.divmod(cells, self._block)
-            cells = (np.take_along_axis(self._source, block, axis=1) + within) % self._cells
-            curves = state.curve_draws(int(mag_bin))[: state.n_draws]
+            cells = (np.take_along_axis(self._source[which], block, axis=1) + within) % self._cells
+            curves = state.curve_draws(int(mag_bin))[: state.n_draws][which]
             result[:, part] = ndtr(np.take_along_axis(curves, cells, axis=1))
-        result *= state.survival_draws(flags)
+        result *= state.survival_draws(flags, which)
         order = np.argsort(flags.t, kind="stable")
         for chain in state.outages:
             if len(part := order[SCOPES[chain].covers(flags)[order]]):
-                (draw, start, end), t = self._off(chain), flags.t[part]
-                which, index = _ranges(np.searchsorted(t, start), np.searchsorted(t, end, side="right"))
-                result[draw[which], part[index]] = 0
+                spans, t = self._off(chain), flags.t[part]
+                drawn = np.isin(spans[0], wanted)
+                draw, start, end = (column[drawn] for column in spans)
+                span, index = _ranges(np.searchsorted(t, start), np.searchsorted(t, end, side="right"))
+                result[wanted.searchsorted(draw)[span], part[index]] = 0
         return result
 
     @cached_property
@@ -223,9 +225,9 @@ class WholeMission:
             )
         )
 
-    def draws(self, flags: Flags) -> Singles:
+    def draws(self, flags: Flags, which: slice = ALL_DRAWS) -> Singles:
         """Joint draws of the probability of a detection, (draw, flag). Draw i is the same in every call."""
-        return self._joined(flags, lambda source, part, _: source.draws(part))
+        return self._joined(flags, lambda source, part, _: source.draws(part, which))
 
     def _joined[Rows](
         self, flags: Flags, answer: Callable[[State | Forecast, Flags, Indices | slice], Rows]

@@ -72,22 +72,35 @@ class Scans(NamedTuple):
         )
 
 
+def transit_weights(found: Transits, mag: np.ndarray, weight_terms: np.ndarray) -> np.ndarray:
+    """The weight w of each transit, at which the star has the magnitude `mag`.
+
+    Args:
+        weight_terms: log w at five dates; then, for faint stars, its terms in the row and the spin phase.
+    """
+    towards_sun = (found.t_gaia - found.t_bary) * SPEED_OF_LIGHT
+    log_weight = np.interp(found.t_gaia, _DATES, np.append(weight_terms[:5], 0))
+    stray = _stray_light(towards_sun, found.parallax_factor_al, found.fov, found.ccd_row, weight_terms[5:])
+    return np.exp(log_weight + stray * ((mag - 14) / 5).clip(0, 1))
+
+
 def unit_covariance(scans: Scans, p: np.ndarray, weight_terms: np.ndarray) -> np.ndarray:
     """The covariance (star, 5, 5) for σ = 1; NaN where the transits cannot fix five parameters.
 
     Args:
         p: The chance that each transit is in the solution.
-        weight_terms: log w at five dates; then, for faint stars, its terms in the row and the spin phase.
+        weight_terms: As for `transit_weights`.
     """
     found, angle = scans.transits, np.radians(scans.transits.scan_angle).astype(np.float32)
-    towards_sun = (found.t_gaia - found.t_bary) * SPEED_OF_LIGHT
-    log_weight = np.interp(found.t_gaia, _DATES, np.append(weight_terms[:5], 0))
-    stray = _stray_light(towards_sun, found.parallax_factor_al, found.fov, found.ccd_row, weight_terms[5:])
-    log_weight += stray * np.interp(scans.mag, [14, 19], [0, 1])[found.star]
+    weight = p * transit_weights(found, scans.mag[found.star], weight_terms)
     years = (found.t_gaia - year_to_t(scans.release.ref_epoch)) / YEAR
     terms = np.sin(angle), np.cos(angle), found.parallax_factor_al, years
-    information = _information(p * np.exp(log_weight), *terms, scans.first) + 1e-9 * np.eye(5)
-    covariance = np.linalg.inv(information)
+    return solution_covariance(weight, terms, scans.first)
+
+
+def solution_covariance(weight: np.ndarray, terms: tuple[np.ndarray, ...], first: np.ndarray) -> np.ndarray:
+    """(Σ weight a aᵀ)⁻¹ for each star, from `terms` = (sin ψ, cos ψ, parallax factor, τ); NaN if singular."""
+    covariance = np.linalg.inv(_information(weight, *terms, first) + 1e-9 * np.eye(5))
     covariance[~(np.trace(covariance, axis1=1, axis2=2) < 1e6)] = np.nan
     return covariance
 
