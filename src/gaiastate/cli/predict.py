@@ -25,10 +25,12 @@ _EXCLUDES = {
     "distribution": ("catalogue", "sky-map", "gaia-position", "draws"),
     "catalogue": ("gaia-position", *_IN_TIME),
     "sky-map": ("gaia-position", "draws", "plot", *_IN_TIME),
+    "errors": ("counts", "distribution", "catalogue", "sky-map"),
 }
 _NEEDS = {
     **dict.fromkeys(("format", "draws", "gaia-position"), ("output", "a file to write: add -o FILE")),
     "sky-map": ("mag", "--mag"),
+    "colour": ("errors", "--errors"),
     "map-column": ("sky-map", "--sky-map"),
 }
 
@@ -57,6 +59,7 @@ def predict(
     only: Annotated[
         Path | None, typer.Option(help="Keep transits in the windows of this table of start and end.")
     ] = None,
+    colour: star.Colour = None,
     name: star.Name = None,
     pmra: star.Pmra = None,
     pmdec: star.Pmdec = None,
@@ -106,6 +109,10 @@ def predict(
     gaia_position: Annotated[
         bool, typer.Option("--gaia-position", help="Add Gaia's barycentric position to each transit, in au.")
     ] = False,
+    errors: Annotated[
+        bool,
+        typer.Option("--errors", help="Add each transit's G, BP, RP and along-scan errors, and p_usable."),
+    ] = False,
     counts: Annotated[
         bool, typer.Option("--counts", help="A row per star: its number of detections.")
     ] = False,
@@ -140,6 +147,7 @@ def predict(
     given_flags = tables | {"draws": draws, "gaia-position": gaia_position, "sky-map": sky_map, "plot": plot}
     in_time: dict[str, Any] = {"light_curve": light_curve, "start": start, "end": end, "only": only}
     given_flags |= dict(zip(_IN_TIME, in_time.values(), strict=True))
+    given_flags |= {"errors": errors, "colour": colour is not None}
     _check_flags(
         given_flags | {"format": format, "map-column": map_column, "mag": mag is not None, "output": output}
     )
@@ -172,7 +180,15 @@ def predict(
     predictor = Predictor(**options)
     threshold = 5 if at_least is None else at_least
     pieces = predictor.chunks(
-        *given, mag=mag, table=table, draws=draws, at_least=threshold, gaia_position=gaia_position, **in_time
+        *given,
+        mag=mag,
+        table=table,
+        draws=draws,
+        at_least=threshold,
+        gaia_position=gaia_position,
+        errors=errors,
+        colour=colour,
+        **in_time,
     )
     if plot:
         first = next(pieces if table == "transits" else predictor.chunks(*given, mag=mag, **in_time))

@@ -14,6 +14,7 @@ Name = Annotated[str | None, typer.Option(help="One star's name, for the output.
 Pmra = Annotated[float | None, typer.Option(help="One star's proper motion in RA, times cos Dec; mas/yr.")]
 Pmdec = Annotated[float | None, typer.Option(help="One star's proper motion in Dec; mas/yr.")]
 Parallax = Annotated[float | None, typer.Option(help="One star's parallax; mas.")]
+Colour = Annotated[float | None, typer.Option(help="BP - RP; replaces a list's own.")]
 Epoch = Annotated[
     str | None, typer.Option(metavar="YEAR", help="Of the positions; by default as stated, or the release's.")
 ]

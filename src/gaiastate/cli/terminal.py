@@ -13,6 +13,7 @@ from gaiastate.spacecraft.clocks import t_to_utc
 
 MOST_ROWS = 1000  # beyond this, only whole stars that have begun are shown
 _NEGLIGIBLE = 5e-5
+_ERRORS = {"p_usable": 3, "g_error": 4, "bp_error": 4, "rp_error": 4, "al_error": 3}  # and their decimals
 
 type Cells = dict[str, list[str]]
 
@@ -35,6 +36,8 @@ class Seen:
             self.tally["blank" if "p_published" in names else "left out"] += int(table["n_unknown"].any())
         if "extrapolated" in names:
             self.tally["extrapolated"] += int(table["extrapolated"].any())
+        if "errors_extrapolated" in names:
+            self.tally["errors"] += int(table["errors_extrapolated"].any())
 
 
 def view(pieces: Iterable[Table], seen: Seen) -> str:
@@ -103,7 +106,7 @@ def notes(seen: Seen) -> str:
         lines.append(
             f"They are {fitted}'s, as a proxy: another release processes the same dates differently."
         )
-    lines += [meta[key] for key in ("forecast", "assumes") if key in meta]
+    lines += [meta[key] for key in ("forecast", "assumes", "errors") if key in meta]
     reasons = {
         "no mag": "{:,} crossings have no probability because no magnitude was given (--mag).",
         "bad mag": "{:,} crossings have no probability because the fit does not constrain their magnitude.",
@@ -111,6 +114,7 @@ def notes(seen: Seen) -> str:
         "no fit": "{:,} crossings have no probability because they lie outside the fitted dates.",
         "left out": "Counts leave out n_unknown: crossings with no magnitude, or beyond the fit's range.",
         "blank": "Rows with n_unknown > 0 are blank: the star has no magnitude, or one out of range.",
+        "errors": "Some errors are extrapolated: G, BP, RP or the colour lies beyond the real epochs.",
         "extrapolated": "Rows marked `extrapolated` have a magnitude and source density that the calibration "
         "barely sampled" + ", or a covariate beyond those fitted" * ("covariates" in meta) + ".",
     }
@@ -137,6 +141,7 @@ def _transits(table: Table) -> Cells:
         **({"G": _numbers(table["mag"], 2)} if "mag" in table.colnames else {}),
         "P": _numbers(table["p_detect"], 3),
         "90%": _intervals(table["p_detect_low"], table["p_detect_high"], 2),
+        **{name: _numbers(table[name], digits) for name, digits in _ERRORS.items() if name in table.colnames},
         "note": [gap or ("" if on else "dead strip") for gap, on in zip(gaps, table["on_ccd"], strict=True)],
     }
 

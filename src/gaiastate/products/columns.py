@@ -32,6 +32,16 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "gap": (None, "the listed gap's description, or 'fitted' or 'Science Alerts' where p_observing < 0.5"),
     "p_draw": (None, "joint posterior draws of p_detect"),
     "mag": ("mag", "G; in counts with a light curve, that of the mean flux at the transits"),
+    **{
+        f"{band.lower()}_error": (
+            "mag",
+            f"the median error that the archive states for such a transit's {band}",
+        )
+        for band in ("G", "BP", "RP")
+    },
+    "al_error": ("mas", "the error along scan of the mean of the transit's CCDs"),
+    "p_usable": (None, "probability of a detection that has a G flux and is not rejected"),
+    "errors_extrapolated": (None, "true where G, BP, RP or the colour lies beyond the real epochs"),
     "n_transits": (None, "crossings of the focal plane, dead strips and gaps included"),
     "n_unknown": (None, "transits of unknown probability, which the counts leave out"),
     "n_mean": (None, "expected number of detections"),

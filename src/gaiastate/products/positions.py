@@ -17,6 +17,7 @@ type Columns = dict[str, np.ndarray]
 
 _MOTION = ("parallax", "pmra", "pmdec")
 _ERRORS = ("ra_error", "dec_error", "pmra_error", "pmdec_error")
+_REDDEST = 12.0
 _ANGLE_TEXT = re.compile(r"[-+−–]?\.?\d[-+−–\d\s.,:hdmse°'\"′″]*")
 
 
@@ -54,6 +55,7 @@ def read_targets(
     record: dict[str, Any] | None = None,
     covariates: Sequence[str] = (),
     truth: bool = False,
+    colour: Any = None,
 ) -> Iterator[Targets]:
     """Yield the stars in order, at most `size` at a time, and at least once.
 
@@ -66,10 +68,12 @@ def read_targets(
         record: Gets `star_list`, how a list was read, before the first stars are yielded.
         covariates: The names, in any case, of further columns of numbers that every star must have.
         truth: Read the colour too, as the model of a catalogue row needs.
+        colour: One BP − RP, or one for each row, as for `mag`.
     """
     mags = None if mag is None else as_numbers(mag, "mag", "mag")
     named, covariates = None, [str(name) for name in covariates]
-    for columns in _sources(stars, dec, mags, {} if record is None else record, covariates, truth):
+    sources = _sources(stars, dec, mags, {} if record is None else record, covariates, truth)
+    for columns in sources if colour is None else _with_colours(sources, as_numbers(colour, "colour", "mag")):
         count = len(columns["ra"])
         named = "name" in columns if named is None else named
         if named and "name" not in columns:
@@ -232,6 +236,19 @@ def _with_mags(columns: Columns, mags: np.ndarray | None) -> Columns:
     return columns | {
         MAG: np.broadcast_to(mags, len(columns["ra"])) if len(mags) == 1 else mags[columns["row"] - 1]
     }
+
+
+def _with_colours(sources: Iterator[Columns], colours: np.ndarray) -> Iterator[Columns]:
+    if (odd := np.abs(colours) > _REDDEST).any():
+        raise InputError(f"the colour must be BP - RP in magnitudes, not {colours[odd][0]:g}")
+    rows = 0
+    for columns in sources:
+        rows = columns["row"].max(initial=rows)
+        if len(colours) != 1 and rows > len(colours):
+            raise InputError(f"there are more stars than the {len(colours)} colours; give one, or one each")
+        yield columns | {COLOUR: colours[np.minimum(columns["row"], len(colours)) - 1]}
+    if len(colours) > max(rows, 1):
+        notice(f"there are {len(colours)} colours, but the last star is number {rows}")
 
 
 def _check_count(mags: np.ndarray | None, stars: int) -> None:

@@ -23,7 +23,7 @@ from gaiastate.spacecraft.magnitude_bins import magnitude_bin
 from gaiastate.spacecraft.transits import Transits
 from gaiastate.state.calibration import Calibration
 from gaiastate.state.file import X_STEP
-from gaiastate.state.fitted import State
+from gaiastate.state.fitted import ALL_DRAWS, State
 from gaiastate.state.forecast import WholeMission
 
 BASES = np.array([b"fit", b"proxy", b"gap list", b"no mag", b"bad mag", b"no fit", b"forecast", b"faint"])
@@ -143,19 +143,24 @@ class Chances:
 
     def draws_and_shares(self, flags: Flags, stars: Subjects) -> tuple[np.ndarray, np.ndarray | None]:
         """`draws` at a share of one; and, with a calibration, each share's weight (star, draw, node)."""
+        return self.unshared_draws(flags, stars.mag), self.share_weights(stars)
+
+    def unshared_draws(self, flags: Flags, mag: np.ndarray, which: slice = ALL_DRAWS) -> np.ndarray:
+        """`draws` at a share of one, or some of them."""
         state, calibration = self._state, self._calibration
-        result = np.full((len(flags.t), state.n_draws if state else 1), np.nan, dtype=np.float32)
+        n_draws = len(range(state.n_draws)[which]) if state else 1
+        result = np.full((len(flags.t), n_draws), np.nan, dtype=np.float32)
         if state is not None:
-            flags = flags if calibration is None else _in_base_bins(flags, stars.mag)
+            flags = flags if calibration is None else _in_base_bins(flags, mag)
             known = np.flatnonzero(state.knows(flags))
             known = known[np.argsort(flags.t[known])]  # reads the curves in order
-            result[known] = state.draws(flags.select(known)).T
+            result[known] = state.draws(flags.select(known), which).T
         if state is not None and calibration is not None:
             values: list[np.ndarray] = [state.probability(flags), result.T]
-            _lower(state, flags, stars.mag, values, lambda f, _: [state.probability(f), state.draws(f)])
+            _lower(state, flags, mag, values, lambda f, _: [state.probability(f), state.draws(f, which)])
         result[self._dead_times.find(flags.t, flags.site) > 0] = 0
-        result[_too_faint(flags, stars.mag)] = 0
-        return result, self.share_weights(stars)
+        result[_too_faint(flags, mag)] = 0
+        return result
 
     def share_weights(self, stars: Subjects) -> np.ndarray | None:
         """With a calibration, the probability (star, draw, node) of each share."""

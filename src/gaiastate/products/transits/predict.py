@@ -12,6 +12,7 @@ from gaiastate.parallel import map_threads
 from gaiastate.products.columns import labelled_table
 from gaiastate.products.positions import Columns, Targets, read_targets
 from gaiastate.products.provenance import averaged_covariates
+from gaiastate.products.transits.errors import TransitNoise
 from gaiastate.products.transits.pieces import joined, same_columns
 from gaiastate.products.transits.setting import Setting
 from gaiastate.products.transits.tables import (
@@ -44,6 +45,8 @@ def predict(
     start: Any = None,
     end: Any = None,
     only: Any = None,
+    errors: bool = False,
+    colour: Any = None,
     **options: Any,
 ) -> Table:
     """Every crossing of Gaia's focal plane by some stars, with the probability that each gave a detection.
@@ -63,14 +66,17 @@ def predict(
             a `t_bary`.
         only: Keep the transits for which a function, called as `light_curve` is, returns true; or those
             in the windows of a table or file with `start` and `end`.
+        errors: Add the median errors `g_error`, `bp_error`, `rp_error` (mag) and `al_error` (mas);
+            `p_usable`, the chance of an epoch whose G is not rejected; and `errors_extrapolated`.
+        colour: For the errors: one BP − RP, or one for each star. By default, the table's `bp_rp`.
         options: Those of `Predictor`, such as `release` and `run`.
 
     Returns:
         A row for each crossing, by star and then by time. Its `meta` says what was applied.
     """
     in_time = {"light_curve": light_curve, "start": start, "end": end, "only": only}
-    predictor = Predictor(**options)
-    return predictor.transits(stars, dec, mag=mag, draws=draws, gaia_position=gaia_position, **in_time)
+    added = {"draws": draws, "gaia_position": gaia_position, "errors": errors}
+    return Predictor(**options).transits(stars, dec, mag=mag, colour=colour, **added, **in_time)
 
 
 class Predictor:
@@ -117,17 +123,18 @@ class Predictor:
         mag: Any = None,
         draws: bool = False,
         gaia_position: bool = False,
+        errors: bool = False,
+        colour: Any = None,
         **in_time: Any,
     ) -> Table:
         """The table of `predict`.
 
         Args:
-            stars, dec, mag, draws, gaia_position: As for `predict`.
+            stars, dec, mag, draws, gaia_position, errors, colour: As for `predict`.
             in_time: `light_curve`, `start`, `end` and `only`, as for `predict`.
         """
-        return _whole(
-            *self._parts("transits", stars, dec, mag, draws, gaia_position=gaia_position, **in_time)
-        )
+        added = {"gaia_position": gaia_position, "errors": errors, "colour": colour}
+        return _whole(*self._parts("transits", stars, dec, mag, draws, **added, **in_time))
 
     def counts(
         self,
@@ -176,6 +183,8 @@ class Predictor:
         draws: bool = False,
         at_least: int = 5,
         gaia_position: bool = False,
+        errors: bool = False,
+        colour: Any = None,
         **in_time: Any,
     ) -> Iterator[Table]:
         """The table "transits", "counts", "distribution" or "catalogue", in pieces of whole stars.
@@ -183,12 +192,14 @@ class Predictor:
         Args:
             stars, dec, mag: The stars and their G, as for `predict`.
             table: Which of those four.
-            draws, at_least, gaia_position, in_time: As for the method of the table's name.
+            draws, at_least, gaia_position, errors, colour, in_time: As for the method of the table's name.
 
         Returns:
             An iterator of Astropy tables, for `write_table`.
         """
-        parts, meta = self._parts(table, stars, dec, mag, draws, at_least, gaia_position, **in_time)
+        parts, meta = self._parts(
+            table, stars, dec, mag, draws, at_least, gaia_position, errors, colour, **in_time
+        )
         return (labelled_table(columns, meta) for columns in parts)
 
     def _parts(
@@ -200,12 +211,17 @@ class Predictor:
         draws: bool = False,
         at_least: int = 5,
         gaia_position: bool = False,
+        errors: bool = False,
+        colour: Any = None,
         **in_time: Any,
     ) -> tuple[Iterator[Columns], dict[str, Any]]:
         setting = self._setting
         timeline = Timeline(setting.release, **in_time)
+        noise = TransitNoise(setting) if errors else None
         makers: dict[str, Callable[[Targets], Columns]] = {
-            "transits": lambda targets: transit_columns(setting, targets, timeline, draws, gaia_position),
+            "transits": lambda targets: transit_columns(
+                setting, targets, timeline, draws, gaia_position, noise
+            ),
             "counts": lambda targets: count_columns(setting, targets, timeline, at_least, draws),
             "distribution": lambda targets: distribution_columns(setting, targets, timeline),
             "catalogue": lambda targets: catalogue_columns(setting, targets, calibration, draws),
@@ -214,11 +230,15 @@ class Predictor:
             raise InputError(f"unknown table {table!r}; choose from {', '.join(makers)}")
         if not isinstance(at_least, int | np.integer) or not 0 <= at_least <= 100_000:
             raise InputError(f"at_least must be a whole number from 0 to 100000, not {at_least!r}")
+        if errors and table != "transits":
+            raise InputError(f"errors are of single transits, so the table {table} has none")
+        if colour is not None and not errors:
+            raise InputError("a colour serves only the errors of transits; add errors=True")
         size = _STARS_PER_CHUNK
         if draws or table != "transits":
             size = _VARYING_STARS_PER_CHUNK if timeline.varies else _STARS_PER_CHUNK_OF_DRAWS
         scan_windows(setting.pointing)  # once, not in every thread
-        meta = self.meta | timeline.meta  # the reader adds to it
+        meta = self.meta | timeline.meta | (noise.meta if noise else {})  # the reader adds to it
         if table == "catalogue":
             if timeline.meta:
                 name = next(iter(timeline.meta))
@@ -227,7 +247,9 @@ class Predictor:
             meta |= setting.catalogue_meta
         if setting.covariates:
             meta["covariates"] = f"{', '.join(setting.covariates)}: each star's own"
-        targets = read_targets(stars, dec, mag, setting.release.ref_epoch, size, meta, setting.covariates)
+        targets = read_targets(
+            stars, dec, mag, setting.release.ref_epoch, size, meta, setting.covariates, errors, colour
+        )
         return same_columns(map_threads(makers[table], self._noted(targets))), meta
 
     def _noted(self, pieces: Iterator[Targets]) -> Iterator[Targets]:

@@ -105,6 +105,8 @@ class Setting:
         self.catalogue_meta["ref_epoch"] = self._solved.ref_epoch
         if name not in ("dr2", "dr3"):
             self.catalogue_meta["assumes"] = f"{_AS_DR3} {_LATER[name]}"
+        if self.calibration is not None and "errors" in self.calibration.attrs:
+            self.catalogue_meta["errors"] = self.calibration.attrs["errors"]
         self.spectroscopy = str(sample).strip().lower() == "spectroscopy"
 
     def search(
@@ -137,11 +139,16 @@ class Setting:
     def scans(self, targets: Targets) -> Scans:
         """The stars as the catalogue model takes them. The chance of a transit is NaN where it is unknown."""
         found, flags, stars = self.search(targets, as_gost=False)
+        in_sample = self.in_samples(flags)
+        chance = self._unlisted.unshared(flags, stars.mag)
+        return Scans(self._solved, found, chance, in_sample, stars.mag, stars.density, stars.ra, stars.dec)
+
+    def in_samples(self, flags: Flags) -> np.ndarray:
+        """(sample, flag), the chance that ESA's gap list for each of `SAMPLES` leaves a detection in."""
         in_sample = np.array([listed.find(flags.t, flags.site) == 0 for listed in self._samples], dtype=float)
         if (later := flags.t > RELEASES["dr3"].end).any():
             in_sample[:, later] *= self._left_in[:, None]
-        chance = self._unlisted.unshared(flags, stars.mag)
-        return Scans(self._solved, found, chance, in_sample, stars.mag, stars.density, stars.ra, stars.dec)
+        return in_sample
 
     @cached_property
     def _samples(self) -> list[DeadTimes]:

@@ -9,6 +9,7 @@ from gaiastate.models.flags import Flags
 from gaiastate.products.positions import Columns, Targets
 from gaiastate.products.transits.chances import DETECTION_LIMIT, Subjects
 from gaiastate.products.transits.counts import Tails, count_distribution, count_summary, count_tails
+from gaiastate.products.transits.errors import TransitNoise
 from gaiastate.products.transits.setting import Setting
 from gaiastate.products.transits.timeline import Timeline
 from gaiastate.spacecraft import orbit
@@ -20,7 +21,12 @@ _ANGLES = ("zeta", "scan_angle", "parallax_factor_al", "parallax_factor_ac")
 
 
 def transit_columns(
-    setting: Setting, targets: Targets, timeline: Timeline, draws: bool, gaia_position: bool
+    setting: Setting,
+    targets: Targets,
+    timeline: Timeline,
+    draws: bool,
+    gaia_position: bool,
+    noise: TransitNoise | None,
 ) -> Columns:
     """A row for each crossing."""
     found, flags, stars = setting.search(targets, timeline=timeline)
@@ -35,7 +41,11 @@ def transit_columns(
     marks = caution(setting, targets, stars, flags, found.star if timeline.varies else None)
     columns |= marks if timeline.varies else {name: values.repeat(counts) for name, values in marks.items()}
     columns |= {"p_draw": setting.chances.draws(flags, stars)} if draws else {}
-    return columns | ({"mag": stars.mag} if timeline.varies else {})
+    columns |= {"mag": stars.mag} if timeline.varies else {}
+    if noise is not None:
+        own = stars.mag[flags.star], stars.density[flags.star], noise.colours(targets)[found.star]
+        columns |= noise.columns(found, *own, columns["p_detect"])
+    return columns
 
 
 def count_columns(
