@@ -40,7 +40,7 @@ def interpolate(
     Args:
         axes: The knots; by default those of magnitude and density.
     """
-    (i, u), (j, v) = map(_bracket, (x, y), axes or (MAG_KNOTS, DENSITY_KNOTS))
+    (i, u), (j, v) = map(bracket, (x, y), axes or (MAG_KNOTS, DENSITY_KNOTS))
     u, v = (part.reshape(-1, *[1] * (table.ndim - 2)) for part in (u, v))
     low, high = ((1 - v) * table[k, j] + v * table[k, j + 1] for k in (i, i + 1))
     return (1 - u) * low + u * high
@@ -51,7 +51,8 @@ def hats(x: np.ndarray, knots: np.ndarray | list[float]) -> np.ndarray:
     return np.column_stack([np.interp(x, knots, unit) for unit in np.eye(len(knots))])
 
 
-def _bracket(x: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def bracket(x: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The interval of the knots that holds each x, and how far along it x lies; held at the ends."""
     place = np.interp(x, knots, np.arange(len(knots)))
     index = np.fmin(place, len(knots) - 2).astype(np.intp)
     return index, place - index
