@@ -74,6 +74,7 @@ def test_a_prediction_needs_neither_pymc_nor_the_fits():
     program = (
         "import sys, gaiastate; gaiastate.Predictor().catalogue(10, 20, mag=17);"
         f"gaiastate.predict(10, 20, mag=17, run={str(Path(__file__).parent / 'data' / 'run_v2')!r});"
+        f"gaiastate.explain({str(Path(__file__).parent / 'data' / 'light_curves' / 'obs_time.csv')!r});"
         "print([name for name in sys.modules if name.startswith(('pymc', 'pytensor', 'gaiastate.fits'))])"
     )
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[]\n"

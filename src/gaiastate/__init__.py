@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from gaiastate.models.traces import by_block
     from gaiastate.parallel import use_scheduler
     from gaiastate.pipeline import run
+    from gaiastate.products.epochs.explain import explain
+    from gaiastate.products.epochs.plot import plot_explanation
     from gaiastate.products.exports.export import export
     from gaiastate.products.exports.writers import write_table
     from gaiastate.products.selection.calibrate import calibrate
@@ -44,12 +46,14 @@ __all__ = [
     "calibrate",
     "compare",
     "distributions",
+    "explain",
     "export",
     "fetch",
     "fit",
     "fit_attitude",
     "load_attitude",
     "look_up",
+    "plot_explanation",
     "plot_sky",
     "plot_transits",
     "predict",
@@ -73,12 +77,14 @@ _MODULES = {
     "by_block": "models.traces",
     "calibrate": "products.selection.calibrate",
     "compare": "diagnostics.compare",
+    "explain": "products.epochs.explain",
     "export": "products.exports.export",
     "fetch": "archive.fetch",
     "fit": "fits.fit",
     "fit_attitude": "fits.attitude.fit",
     "load_attitude": "fits.attitude.fit",
     "look_up": "archive.resolvers",
+    "plot_explanation": "products.epochs.plot",
     "plot_sky": "products.selection.sky_map",
     "plot_transits": "products.transits.plot",
     "predict": "products.transits.predict",

@@ -14,6 +14,7 @@ from gaiastate.cli import (
     attitude,
     calibrate,
     compare,
+    explain,
     export,
     fetch,
     fit,
@@ -50,6 +51,7 @@ def _root(
 
 for _command, _summary in (
     (predict.predict, "List a star's transits and their chances of a detection."),
+    (explain.explain, "Say why each missing epoch of a light curve is missing."),
     (run.demo, "Fit a simulated survey, and score the gaps found."),
     (run.run, "Go from light curves to the posterior and the report."),
     (prepare.prepare, "Turn light curves into detection flags."),

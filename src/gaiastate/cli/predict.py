@@ -1,6 +1,5 @@
 """gaiastate predict."""
 
-from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,7 +14,6 @@ from gaiastate.progress import progress_bar
 if TYPE_CHECKING:
     from astropy.table import Table
 
-    from gaiastate.cli.terminal import Seen
 
 CONTEXT = {"ignore_unknown_options": True}  # so that a negative declination is not taken for an option
 
@@ -203,7 +201,7 @@ def predict(
         from gaiastate.products.exports.writers import write_output
 
         with progress_bar("Predicting") as advance:
-            rows, places = write_output(_watched(pieces, seen, advance), output, format, inputs)
+            rows, places = write_output(terminal.watched(pieces, seen, advance), output, format, inputs)
         print(f"Wrote {rows:,} rows to {' and to '.join(map(str, places))}")
     print(terminal.notes(seen))
 
@@ -254,13 +252,6 @@ def _check_outputs(output: str | None, format: str | None, image: str | None, in
         from gaiastate.products.figures import check_image
 
         check_image(image)
-
-
-def _watched(pieces: Iterable["Table"], seen: "Seen", advance: Callable[[float], None]) -> Iterator["Table"]:
-    for piece in pieces:
-        seen.add(piece)
-        advance(len(piece))
-        yield piece
 
 
 def _plot(transits: "Table", path: str) -> None:

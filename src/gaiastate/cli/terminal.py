@@ -1,7 +1,7 @@
 """Predictions as text for the terminal."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,6 +40,14 @@ class Seen:
             self.tally["errors"] += int(table["errors_extrapolated"].any())
 
 
+def watched(pieces: Iterable[Table], seen: Seen, advance: Callable[[float], None]) -> Iterator[Table]:
+    """The same pieces, counted as they pass."""
+    for piece in pieces:
+        seen.add(piece)
+        advance(len(piece))
+        yield piece
+
+
 def view(pieces: Iterable[Table], seen: Seen) -> str:
     """The first rows of any table of a prediction, which are also added to `seen`."""
     pieces = iter(pieces)
@@ -52,7 +60,13 @@ def view(pieces: Iterable[Table], seen: Seen) -> str:
     seen.add(shown)
     if "p_published" in table.colnames and len(table) == 1:
         return _aligned(_one_row(table)) + "\n"
-    kinds = {"t_gaia": _transits, "n": _distribution, "p_published": _catalogue, "n_mean": _counts}
+    kinds = {
+        "cause": _explained,
+        "t_gaia": _transits,
+        "n": _distribution,
+        "p_published": _catalogue,
+        "n_mean": _counts,
+    }
     kind = next(kind for column, kind in kinds.items() if column in table.colnames)
     cells = kind(shown)
     if "name" in table.colnames or len(set(ids.tolist())) > 1:
@@ -128,14 +142,19 @@ def _unless(converged: int) -> str:
     return "" if converged else ", NOT CONVERGED"
 
 
-def _transits(table: Table) -> Cells:
+def _when_and_where(table: Table) -> Cells:
     dates = np.datetime_as_string(t_to_utc(table["t_gaia"]) + np.timedelta64(500, "ms"), unit="s")
-    gaps = [f"gap: {_printable(gap.decode())}" if gap else "" for gap in np.asarray(table["gap"])]
     return {
         "UTC at Gaia": [date.replace("T", " ") for date in dates],
         "t_bary (d)": _numbers(table["t_bary"], 5),
         "field": ["PF"[fov] for fov in table["fov"]],
         "row": _numbers(table["ccd_row"], 0),
+    }
+
+
+def _transits(table: Table) -> Cells:
+    gaps = [f"gap: {_printable(gap.decode())}" if gap else "" for gap in np.asarray(table["gap"])]
+    return _when_and_where(table) | {
         "angle": _numbers(table["scan_angle"], 1),
         "plx_al": _numbers(table["parallax_factor_al"], 3),
         **({"G": _numbers(table["mag"], 2)} if "mag" in table.colnames else {}),
@@ -143,6 +162,24 @@ def _transits(table: Table) -> Cells:
         "90%": _intervals(table["p_detect_low"], table["p_detect_high"], 2),
         **{name: _numbers(table[name], digits) for name, digits in _ERRORS.items() if name in table.colnames},
         "note": [gap or ("" if on else "dead strip") for gap, on in zip(gaps, table["on_ccd"], strict=True)],
+    }
+
+
+def _explained(table: Table) -> Cells:
+    odds = np.max([table[name] for name in table.colnames if name.startswith("p_cause_")], axis=0)
+    outcomes = [
+        "detected" + ", but rejected" * bool(rejected)
+        if detected
+        else f"missed: {cause}" + f" ({p:.0%})" * (cause != "unknown")
+        for detected, rejected, cause, p in zip(
+            table["detected"], table["rejected"], table["cause"], odds, strict=True
+        )
+    ]
+    return _when_and_where(table) | {
+        "G": [text.strip("?") for text in _numbers(table["mag"], 2)],
+        "P": _numbers(table["p_detect"], 3),
+        "g_limit": [text.strip("?") for text in _numbers(table["g_limit"], 2)],
+        "note": outcomes,
     }
 
 

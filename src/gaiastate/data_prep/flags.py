@@ -32,18 +32,38 @@ class Survey(NamedTuple):
     """Fit the positions of uncatalogued stars again, since the pointing is better than the commanded law."""
 
 
-def flag_crossings(survey: Survey) -> tuple[pa.Table, Counter[str]]:
-    """The flags, ordered by star and time, and counts of what was left out."""
+class Matches(NamedTuple):
+    """Some stars' predicted crossings, and which of them each detection is.
+
+    Attributes:
+        sources: Records of type `SOURCE`, with any improved positions.
+        epochs: The detections' columns.
+        star, match: For each detection, its star and the nearest crossing.
+        matched, covered: Whether that crossing is near enough, and whether the pointing covers its time.
+        trusted: For each star, whether enough of its detections match.
+    """
+
+    sources: NDArray[np.void]
+    crossings: Transits
+    epochs: dict[str, np.ndarray]
+    star: np.ndarray
+    match: np.ndarray
+    matched: np.ndarray
+    covered: np.ndarray
+    trusted: np.ndarray
+
+
+def match_crossings(survey: Survey) -> Matches:
+    """Predict the crossings, and match the detections to them."""
     sources = np.zeros(len(survey.sources), SOURCE)
     for column in ("source_id", *STAR_COLUMNS):
         sources[column] = survey.sources[column].to_numpy()
-    catalogued, cleaned = (survey.sources[column].to_numpy() for column in ("catalogued", "cleaned"))
     found = {column: survey.detections[column].to_numpy() for column in survey.detections.column_names}
     star = np.searchsorted(sources["source_id"], found["source_id"])
     if survey.relocate:
         _relocate(
             sources,
-            ~catalogued,
+            ~survey.sources["catalogued"].to_numpy(),
             Sightings(star, found["transit_id"], found["time"], found["mag"]),
             survey.pointing,
         )
@@ -51,7 +71,16 @@ def flag_crossings(survey: Survey) -> tuple[pa.Table, Counter[str]]:
     crossings = find_transits(stars_of(sources), survey.start, survey.end, survey.pointing, threads=False)
     match, matched = nearest(time_order(star, found["t_gaia"]), time_order(crossings.star, crossings.t_gaia))
     covered = survey.pointing.covers(found["t_gaia"]) | matched
-    trusted = np.bincount(star, matched) >= _LEAST_MATCHED * np.bincount(star, covered)
+    trusted = np.bincount(star, matched, len(sources)) >= _LEAST_MATCHED * np.bincount(
+        star, covered, len(sources)
+    )
+    return Matches(sources, crossings, found, star, match, matched, covered, trusted)
+
+
+def flag_crossings(survey: Survey) -> tuple[pa.Table, Counter[str]]:
+    """The flags, ordered by star and time, and counts of what was left out."""
+    sources, crossings, found, star, match, matched, covered, trusted = match_crossings(survey)
+    catalogued, cleaned = (survey.sources[column].to_numpy() for column in ("catalogued", "cleaned"))
     accepted = matched & ~found["rejected"]
     detected, mag = np.zeros(len(crossings.star), bool), np.full(len(crossings.star), np.nan, np.float32)
     detected[match[matched]] = True
@@ -78,7 +107,7 @@ def flag_crossings(survey: Survey) -> tuple[pa.Table, Counter[str]]:
         "detected": detected,
         "rejected": detected & unknown,
         "row_offset": crossings.offset.astype(np.float32),
-        "zeta_error": _zeta_error(sources, crossings).astype(np.float32),
+        "zeta_error": zeta_error(sources, crossings).astype(np.float32),
         "catalogued": catalogued[crossings.star],
         "cleaned": cleaned[crossings.star],
         "mean_bin": mean_bin,
@@ -125,7 +154,7 @@ def _infill(
     return np.where(np.isnan(mag), sources["phot_g_mean_mag"][at_star], mag)
 
 
-def _zeta_error(sources: NDArray[np.void], crossings: Transits) -> np.ndarray:
+def zeta_error(sources: NDArray[np.void], crossings: Transits) -> np.ndarray:
     """The errors of position and proper motion, projected across scan, in arcseconds."""
 
     def column(name: str, default: float = 0.0) -> np.ndarray:

@@ -138,6 +138,14 @@ def prepare_flags(folder: RunFolder, given: GivenPointing | None, overwrite: boo
     return folder.stage("flags", build, options, after, overwrite=replace)
 
 
+def place_light_curves(
+    curves: list[TableSource], sources: TableSource | None, release: str | None, folder: Path
+) -> dict[str, Any]:
+    """The first stage alone, with no run: write detections.parquet and sources.parquet in an empty folder."""
+    chosen = None if release is None else get_release(release)
+    return _build_detections(Inputs(curves, []), Inputs([], []), sources, chosen, None, folder)
+
+
 def _suits_parts(inputs: Sequence[TableSource]) -> bool:
     if len(inputs) < 2 or not all(isinstance(source, Path) for source in inputs):
         return False

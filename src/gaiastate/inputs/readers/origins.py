@@ -83,5 +83,6 @@ def refuse_alerts(chunk: Chunk) -> None:
     if "transit_id" not in chunk and "time" not in chunk and any(map(_ALERT.fullmatch, chunk.header)):
         raise InputError(
             f"{chunk.file}: is a Gaia Science Alerts light curve, which has no source_id or transit ids and "
-            "has gaps that are not Gaia's; give the archive's epoch photometry (`gaiastate fetch`)"
+            "has gaps that are not Gaia's; give the archive's epoch photometry (`gaiastate fetch`). "
+            "`gaiastate explain` reads alerts, apart from other light curves"
         )
