@@ -16,6 +16,7 @@ from checks import check
 
 import gaiastate
 from gaiastate.errors import InputWarning
+from gaiastate.models.catalogue.crowding import crowding
 from gaiastate.products.selection.calibrate import calibrate
 from tests.fits.catalogue.simulated import SimulatedSky
 
@@ -30,6 +31,7 @@ def main(folder):
         calibrate(sky.published_rows(2500), folder / "c.nc", seed=seed)
         stars, chance = sky.chances(1500, CLASSES[0], CLASSES[-1])
         rows = gaiastate.Predictor(calibration=folder / "c.nc").catalogue(stars)
+        chance *= crowding(*stars.to_numpy().T).survival()  # whole stars are lost, which no count shows
         mags.append(stars["phot_g_mean_mag"]), truth.append(chance)
         found.append([np.asarray(rows[f"p_published{end}"]) for end in ("", "_low", "_high")])
     group, truth, (mean, low, high) = (

@@ -57,7 +57,11 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     "at_least": (None, "the threshold of p_at_least"),
     "p_at_least_draw": (None, "its joint posterior draws"),
     "density": (None, "log10 of the number of DR3 sources to G = 19 per square degree"),
-    "extrapolated": (None, "true where the calibration had few such rows, or a covariate is out of range"),
+    "extrapolated": (
+        None,
+        "true in a crowded core, where the calibration had few such rows, or for a covariate out of range",
+    ),
+    "has_neighbours": (None, "true where the neighbours cover the star; elsewhere its crowding is predicted"),
     **{name: (None, "its mean, given that the star is published with this quantity") for name in COUNTS},
     **{name: ("mas / yr" if "pm" in name else "mas", "of a five-parameter solution") for name in ERRORS},
     **dict.fromkeys(CORRELATIONS, (None, "of a five-parameter solution")),

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gaiastate
 from gaiastate import InputError, Predictor, predict
 from gaiastate.errors import InputWarning
+from gaiastate.models.catalogue.crowding import crowding
 from gaiastate.models.catalogue.row import COUNTS
 from gaiastate.models.catalogue.scans import CORRELATIONS, ERRORS
 from gaiastate.models.catalogue.sky import DENSITY_FILE, source_density
@@ -79,7 +80,7 @@ def test_the_catalogue_agrees_with_the_counts(predictor, sky, mag):
     stars = sky[0][:60], sky[1][:60]
     catalogue, counts = predictor.catalogue(*stars, mag=mag), predictor.counts(*stars, mag=mag)
     assert_allclose(
-        catalogue["p_published"],
+        catalogue["p_published"] / crowding(*stars, np.full(60, mag)).survival(),
         Predictor(sample="astrometry").counts(*stars, mag=mag)["p_at_least"],
         atol=0.04,
     )

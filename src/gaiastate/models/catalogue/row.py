@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from gaiastate.models.catalogue.crowding import Crowding
 from gaiastate.models.catalogue.fields import field_draws
 from gaiastate.models.catalogue.laws import count_column, publication, published_laws, visibility
 from gaiastate.models.catalogue.scans import (
@@ -128,9 +129,17 @@ def selection(scans: Scans, relations: Relations, astrometric: np.ndarray, weigh
     return Selection(published, parallax, periods, covariance)
 
 
-def predict_rows(scans: Scans, shares: Shares, relations: Relations) -> dict[str, np.ndarray]:
-    """The catalogue's columns for each star; and `p_published_draw` and `p_parallax_draw`, (star, draw)."""
-    draws = shares.weights(scans.mag, scans.density, field_draws(scans.ra, scans.dec, 1, N_DRAWS)[..., 0])
+def predict_rows(
+    scans: Scans, shares: Shares, relations: Relations, crowding: Crowding | None = None
+) -> dict[str, np.ndarray]:
+    """The catalogue's columns for each star; and `p_published_draw` and `p_parallax_draw`, (star, draw).
+
+    Args:
+        crowding: Its losses enter the probabilities. The counts are given publication, and ignore it.
+    """
+    fields = field_draws(scans.ra, scans.dec, 2, N_DRAWS)
+    survival = 1 if crowding is None else crowding.survival(fields[..., 1])
+    draws = shares.weights(scans.mag, scans.density, fields[..., 0])
     mean = np.full(N_DRAWS, 1 / N_DRAWS, np.float32) @ draws
     weights = shares.of_rows(mean, scans.mag, scans.density)
     matched, in_sample = relations.chances(scans)
@@ -146,7 +155,7 @@ def predict_rows(scans: Scans, shares: Shares, relations: Relations) -> dict[str
     columns |= dict(zip(ERRORS + CORRELATIONS, solved * np.vstack([errors.T, correlations.T]), strict=True))
     by_node = np.stack([chosen.published, chosen.parallax], axis=-1).astype(np.float32)
     for name, p in zip(("p_published", "p_parallax"), np.moveaxis(draws @ by_node, -1, 0), strict=True):
-        p = np.clip(p, 0, 1)
+        p = np.clip(p, 0, 1) * survival
         ordered, tail = np.sort(p, axis=1), N_DRAWS // 20
         low, high = (ordered[:, k - 1 : k + 1].mean(axis=1) for k in (tail, N_DRAWS - tail))
         columns |= {name: p.mean(axis=1), f"{name}_low": low, f"{name}_high": high, f"{name}_draw": p}

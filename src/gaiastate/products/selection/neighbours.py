@@ -1,5 +1,6 @@
 """The user's rows of `gaia_source` around the stars of a prediction."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,14 @@ def read_neighbours(source: Any) -> Neighbours | None:
             f"{name}: the neighbours look cut at G = {neighbours.limit:.1f}, so fainter ones are estimated"
         )
     return neighbours
+
+
+def neighbours_record(neighbours: Neighbours | None) -> dict[str, str]:
+    """What a table's `meta` says of them."""
+    if neighbours is None:
+        return {}
+    cut = f", cut at G = {neighbours.limit:.1f}" if np.isfinite(neighbours.limit) else ""
+    return {"neighbours": f"{Path(neighbours.name).name}: {len(neighbours):,} sources{cut}"}
 
 
 def places_among(neighbours: Neighbours | None, stars: Stars, epoch: float) -> tuple[np.ndarray, np.ndarray]:

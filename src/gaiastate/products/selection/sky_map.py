@@ -23,7 +23,13 @@ _FRAMES = {  # Astropy's name, and the title's
 
 
 def sky_map(
-    mag: float, nside: int = 64, *, catalogue: bool = False, frame: str = "icrs", **options: Any
+    mag: float,
+    nside: int = 64,
+    *,
+    catalogue: bool = False,
+    frame: str = "icrs",
+    neighbours: Any = None,
+    **options: Any,
 ) -> Table:
     """The transits and expected detections of a star of magnitude `mag` at the centre of each HEALPix pixel.
 
@@ -31,6 +37,7 @@ def sky_map(
         nside: The map has 12 nside² pixels, in nested order.
         catalogue: Give the columns of `Predictor.catalogue` instead.
         frame: Of the pixels: icrs, galactic or ecliptic. The columns `ra` and `dec` are always ICRS.
+        neighbours: As for `Predictor.catalogue`.
         options: Those of `Predictor`.
 
     Returns:
@@ -47,12 +54,12 @@ def sky_map(
     about = {"mag": float(mag), "nside": nside, "ordering": "nested", "frame": frame}
     if catalogue:
         with progress_bar("Mapping the sky"):
-            table = predictor.catalogue(ra, dec, mag=mag)
+            table = predictor.catalogue(ra, dec, mag=mag, neighbours=neighbours)
         rows = {name: np.asarray(table[name]) for name in table.colnames if name not in ("source_id", "mag")}
         return labelled_table({"healpix": pixels} | rows, table.meta | about)
     sums, beyond = np.zeros((3, len(pixels))), np.zeros(len(pixels), dtype=bool)
     with progress_bar("Mapping the sky", len(pixels)) as advance:
-        for piece in predictor.chunks(ra, dec, mag=mag):
+        for piece in predictor.chunks(ra, dec, mag=mag, neighbours=neighbours):
             pixel, p = np.asarray(piece["source_id"]) - 1, np.asarray(piece["p_detect"], dtype=float)
             for total, terms in zip(
                 sums, [np.ones(len(p)), np.isnan(p) * 1.0, np.nan_to_num(p)], strict=True

@@ -12,6 +12,7 @@ from gaiastate.parallel import map_threads
 from gaiastate.products.columns import labelled_table
 from gaiastate.products.positions import Columns, Targets, read_targets
 from gaiastate.products.provenance import averaged_covariates
+from gaiastate.products.selection.neighbours import neighbours_record, read_neighbours
 from gaiastate.products.transits.errors import TransitNoise
 from gaiastate.products.transits.pieces import joined, same_columns
 from gaiastate.products.transits.setting import Setting
@@ -155,14 +156,18 @@ class Predictor:
         """
         return _whole(*self._parts("counts", stars, dec, mag, draws, at_least, **in_time))
 
-    def catalogue(self, stars: Any, dec: Any = None, *, mag: Any = None, draws: bool = False) -> Table:
+    def catalogue(
+        self, stars: Any, dec: Any = None, *, mag: Any = None, draws: bool = False, neighbours: Any = None
+    ) -> Table:
         """A row for each star: what its row of `gaia_source` should hold, and the chance that it has one.
 
         Args:
             stars, dec, mag: The stars and their G, as for `predict`.
             draws: Add `p_published_draw` and `p_parallax_draw`, which are joint as in `counts`.
+            neighbours: The rows of `gaia_source` around the stars, as a file or a table; position and G
+                suffice. They measure the crowding where the added column `has_neighbours` is true.
         """
-        return _whole(*self._parts("catalogue", stars, dec, mag, draws))
+        return _whole(*self._parts("catalogue", stars, dec, mag, draws, neighbours=neighbours))
 
     def distribution(self, stars: Any, dec: Any = None, *, mag: Any = None, **in_time: Any) -> Table:
         """A row for each star and number of detections n: P(N = n), and P(N >= n) with its interval.
@@ -185,6 +190,7 @@ class Predictor:
         gaia_position: bool = False,
         errors: bool = False,
         colour: Any = None,
+        neighbours: Any = None,
         **in_time: Any,
     ) -> Iterator[Table]:
         """The table "transits", "counts", "distribution" or "catalogue", in pieces of whole stars.
@@ -192,13 +198,14 @@ class Predictor:
         Args:
             stars, dec, mag: The stars and their G, as for `predict`.
             table: Which of those four.
-            draws, at_least, gaia_position, errors, colour, in_time: As for the method of the table's name.
+            draws, at_least, gaia_position, errors, colour, neighbours, in_time: As for the method of the
+                table's name.
 
         Returns:
             An iterator of Astropy tables, for `write_table`.
         """
         parts, meta = self._parts(
-            table, stars, dec, mag, draws, at_least, gaia_position, errors, colour, **in_time
+            table, stars, dec, mag, draws, at_least, gaia_position, errors, colour, neighbours, **in_time
         )
         return (labelled_table(columns, meta) for columns in parts)
 
@@ -213,6 +220,7 @@ class Predictor:
         gaia_position: bool = False,
         errors: bool = False,
         colour: Any = None,
+        neighbours: Any = None,
         **in_time: Any,
     ) -> tuple[Iterator[Columns], dict[str, Any]]:
         setting = self._setting
@@ -224,7 +232,7 @@ class Predictor:
             ),
             "counts": lambda targets: count_columns(setting, targets, timeline, at_least, draws),
             "distribution": lambda targets: distribution_columns(setting, targets, timeline),
-            "catalogue": lambda targets: catalogue_columns(setting, targets, calibration, draws),
+            "catalogue": lambda targets: catalogue_columns(setting, targets, calibration, draws, neighbours),
         }
         if table not in makers:
             raise InputError(f"unknown table {table!r}; choose from {', '.join(makers)}")
@@ -234,6 +242,10 @@ class Predictor:
             raise InputError(f"errors are of single transits, so the table {table} has none")
         if colour is not None and not errors:
             raise InputError("a colour serves only the errors of transits; add errors=True")
+        if neighbours is not None and table != "catalogue":
+            raise InputError(
+                f"neighbours serve catalogue rows and selection functions, not the table {table}"
+            )
         size = _STARS_PER_CHUNK
         if draws or table != "transits":
             size = _VARYING_STARS_PER_CHUNK if timeline.varies else _STARS_PER_CHUNK_OF_DRAWS
@@ -244,7 +256,8 @@ class Predictor:
                 name = next(iter(timeline.meta))
                 raise InputError(f"a catalogue row is of one G and a whole release; leave out {name}")
             calibration = catalogue_calibration(setting)
-            meta |= setting.catalogue_meta
+            neighbours = read_neighbours(neighbours)
+            meta |= setting.catalogue_meta | neighbours_record(neighbours)
         if setting.covariates:
             meta["covariates"] = f"{', '.join(setting.covariates)}: each star's own"
         targets = read_targets(

@@ -3,10 +3,13 @@
 import numpy as np
 
 from gaiastate.errors import InputError
+from gaiastate.models.catalogue.crowding import Crowding, crowding, in_core
+from gaiastate.models.catalogue.neighbours import Neighbours
 from gaiastate.models.catalogue.row import predict_rows
 from gaiastate.models.catalogue.scans import Scans
 from gaiastate.models.flags import Flags
 from gaiastate.products.positions import Columns, Targets
+from gaiastate.products.selection.neighbours import places_among
 from gaiastate.products.transits.chances import DETECTION_LIMIT, Subjects
 from gaiastate.products.transits.counts import Tails, count_distribution, count_summary, count_tails
 from gaiastate.products.transits.errors import TransitNoise
@@ -84,21 +87,31 @@ def _of_mean_flux(mag: np.ndarray, star: np.ndarray, n_stars: int) -> np.ndarray
         return -2.5 * np.log10(flux / np.bincount(star[known], minlength=n_stars))
 
 
-def catalogue_columns(setting: Setting, targets: Targets, calibration: Calibration, draws: bool) -> Columns:
+def catalogue_columns(
+    setting: Setting, targets: Targets, calibration: Calibration, draws: bool, neighbours: Neighbours | None
+) -> Columns:
     """A row for each star, on its row of `gaia_source`."""
     scans = setting.scans(targets)
     n_unknown = scans.total(np.isnan(scans.chance)).astype(int)
     own = {"mag": scans.mag, "density": scans.density.astype(np.float32)}
     own |= {"n_transits": np.diff(scans.first), "n_unknown": n_unknown}
     known = (n_unknown == 0) & covers(scans.mag)
-    found = predict_rows(scans if known.all() else scans.select(known), *calibration[:2])
+    crowded = crowding(
+        *places_among(neighbours, targets.stars, setting.release.ref_epoch), scans.mag, neighbours
+    )
+    chosen = scans if known.all() else scans.select(known)
+    found = predict_rows(chosen, *calibration[:2], Crowding._make(part[known] for part in crowded))
     for name, values in found.items():
         if draws or values.ndim == 1:
             own[name] = np.full((len(known), *values.shape[1:]), np.nan, np.float32)
             own[name][known] = values
             if name.startswith("p_"):
                 own[name][scans.mag > DETECTION_LIMIT] = 0
-    return targets.labels | own | caution(setting, targets, scans)
+    own |= caution(setting, targets, scans)
+    if neighbours is not None:
+        own["extrapolated"] |= crowded.extrapolated & covers(scans.mag)
+        own["has_neighbours"] = crowded.covered
+    return targets.labels | own
 
 
 def catalogue_calibration(setting: Setting) -> Calibration:
@@ -130,6 +143,7 @@ def caution(
     calibration, state, marks = setting.calibration, setting.state, []
     if calibration is not None:
         marks.append(calibration.extrapolated(stars.mag, stars.density))
+        marks.append(in_core(stars.ra, stars.dec, stars.mag) & covers(stars.mag))
     if state is not None and state.effects is not None and targets.covariates is not None:
         fitted = state.effects.covariates
         least, greatest = fitted.extent[:, [fitted.names.index(name) for name in setting.covariates]]
