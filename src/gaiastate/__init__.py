@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from gaiastate.pipeline import run
     from gaiastate.products.epochs.explain import explain
     from gaiastate.products.epochs.plot import plot_explanation
+    from gaiastate.products.epochs.observe import observe
     from gaiastate.products.exports.export import export
     from gaiastate.products.exports.writers import write_table
     from gaiastate.products.selection.calibrate import calibrate
@@ -54,6 +55,7 @@ __all__ = [
     "load_attitude",
     "look_up",
     "plot_explanation",
+    "observe",
     "plot_sky",
     "plot_transits",
     "predict",
@@ -85,6 +87,7 @@ _MODULES = {
     "load_attitude": "fits.attitude.fit",
     "look_up": "archive.resolvers",
     "plot_explanation": "products.epochs.plot",
+    "observe": "products.epochs.observe",
     "plot_sky": "products.selection.sky_map",
     "plot_transits": "products.transits.plot",
     "predict": "products.transits.predict",

@@ -18,6 +18,7 @@ from gaiastate.cli import (
     export,
     fetch,
     fit,
+    observe,
     predict,
     prepare,
     report,
@@ -52,6 +53,7 @@ def _root(
 for _command, _summary in (
     (predict.predict, "List a star's transits and their chances of a detection."),
     (explain.explain, "Say why each missing epoch of a light curve is missing."),
+    (observe.observe, "Make mock epoch photometry and astrometry of your sources."),
     (run.demo, "Fit a simulated survey, and score the gaps found."),
     (run.run, "Go from light curves to the posterior and the report."),
     (prepare.prepare, "Turn light curves into detection flags."),
@@ -64,7 +66,7 @@ for _command, _summary in (
     (simulate.simulate, "Make light curves whose truth is known."),
     (fetch.fetch, "Download light curves and astrometry from ESA."),
 ):
-    _settings = predict.CONTEXT if _command is predict.predict else None
+    _settings = predict.CONTEXT if _command in (predict.predict, observe.observe) else None
     app.command(short_help=_summary, context_settings=_settings)(_command)
 
 

@@ -44,11 +44,11 @@ SesameUrl = Annotated[str | None, typer.Option(metavar="URL", help="A mirror of 
 ArchiveUrl = Annotated[str | None, typer.Option(metavar="URL", help="A mirror of ESA's query services.")]
 
 
-def checked_words(words: list[str]) -> str:
+def checked_words(words: list[str], command: str = "predict") -> str:
     """The arguments as one text. Unknown options arrive among them, as a negative declination does."""
     for word in words:
         if word.startswith("--") or (word[:1] == "-" and word[1:2].isalpha()):
-            raise InputError(f"no such option: {word}; see gaiastate predict --help")
+            raise InputError(f"no such option: {word}; see gaiastate {command} --help")
     return " ".join(" ".join(words).split())
 
 

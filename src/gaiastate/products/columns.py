@@ -122,10 +122,13 @@ def describe_column(name: str) -> str:
     return _COLUMNS[name][1]
 
 
-def labelled_table(columns: Columns, meta: Mapping[str, Any]) -> Table:
-    """A table over the same arrays, with units and descriptions."""
+def labelled_table(
+    columns: Columns, meta: Mapping[str, Any], own: Mapping[str, tuple[str | None, str]] = {}
+) -> Table:
+    """A table over the same arrays, with units and descriptions. Those in `own` replace the usual ones."""
+    known = {**_COLUMNS, **own}
     labelled = [
-        Column(values, name, unit=_COLUMNS[name][0], description=describe_column(name), copy=False)
+        Column(values, name, unit=known[name][0], description=known[name][1], copy=False)
         for name, values in columns.items()
     ]
     return LabelledTable(labelled, meta=dict(meta), copy=False)

@@ -1,4 +1,4 @@
-"""Tables of G against time, and of windows of time. Each is for all stars, or has rows for each star."""
+"""Tables of G or of offsets against time, and of windows of time. Each is for all stars or for each star."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.light_curve_columns import LightCurveSelector
 from gaiastate.inputs.readers.light_curves import in_g_band
 from gaiastate.inputs.readers.stars.labels import LEAST_GAIA_ID, SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS
+from gaiastate.inputs.readers.stars.units import is_blank, parse_unit
 from gaiastate.inputs.readers.times import column_times, with_plain_times
 from gaiastate.inputs.tables.chunk import Chunk, Wanted, find_columns
 from gaiastate.inputs.tables.header import Selector
@@ -36,15 +37,21 @@ _WINDOWS: Wanted = {
         for edge, words in (("start", ("start", "begin", "from")), ("end", ("end", "stop", "to")))
     },
 }
+_OFFSETS: Wanted = {
+    **_LABELS,
+    "time": _CURVE["time"],
+    "east": ("east_mas", "offset_east", "dra", "delta_ra", "ra_offset"),
+    "north": ("north_mas", "offset_north", "ddec", "delta_dec", "dec_offset"),
+}
 _MAGNITUDES = (-5, 40)  # beyond these, a number such as 99.99 stands for a missing one
 
 
 class RowsByStar(NamedTuple):
-    """Two columns of numbers, divided among stars.
+    """Some columns of numbers, divided among stars.
 
     Attributes:
         label: `source_id` or `name`, whichever says whose each row is; empty if the rows are for all stars.
-        rows: For each value of that column, an array (2, row) in order of its first column.
+        rows: For each value of that column, an array (column, row) in order of its first column.
     """
 
     file: str
@@ -84,6 +91,18 @@ def read_windows(source: TableSource) -> RowsByStar:
     return _by_star(source, [_windows(chunk) for chunk in _tables(source, Selector(_WINDOWS))])
 
 
+def read_offsets(source: TableSource) -> RowsByStar:
+    """Times (t_bary), and shifts on the sky to the east and to the north, in mas."""
+    offsets = _by_star(source, [_offsets(chunk) for chunk in _tables(source, Selector(_OFFSETS))])
+    for rows in offsets.rows.values():
+        if (clash := (np.diff(rows[0]) == 0) & np.diff(rows[1:]).any(axis=0)).any():
+            raise InputError(
+                f"{offsets.file}: has two offsets at t_bary = {rows[0, 1:][clash][0]:.6f}. Several stars "
+                "need a source_id column"
+            )
+    return offsets
+
+
 class _CurveSelector(LightCurveSelector):
     def __init__(self) -> None:
         self.wanted = _CURVE
@@ -121,6 +140,19 @@ def _windows(chunk: Chunk) -> tuple[Chunk, np.ndarray]:
     chunk.refuse(np.isnan(start) & np.isnan(end), "start", "is missing, and so is the end")
     chunk.refuse(end < start, "end", "is before the start")
     return chunk, np.array([np.fmax(start, -np.inf), np.fmin(end, np.inf)])
+
+
+def _offsets(chunk: Chunk) -> tuple[Chunk, np.ndarray]:
+    chunk.require("a table of offsets", ["time"], ["east"], ["north"])
+    columns = {"time": column_times(chunk, _headings(chunk, _OFFSETS, "time"))[0]}
+    for name in ("east", "north"):
+        unit = parse_unit("mas" if is_blank(stated := chunk.units.get(name, "")) else stated, "mas")
+        if unit is None:
+            raise InputError(f"{chunk.file}: its offsets are in {stated}; give them as angles, such as mas")
+        columns[name] = chunk.floats(name) * unit.scale
+    for name, values in columns.items():
+        chunk.refuse(~np.isfinite(values), name, "is missing")
+    return chunk, np.array(list(columns.values()))
 
 
 def _by_star(source: TableSource, tables: list[tuple[Chunk, np.ndarray]]) -> RowsByStar:

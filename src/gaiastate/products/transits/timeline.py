@@ -35,7 +35,7 @@ class Timeline:
         self, release: Release, light_curve: Any = None, start: Any = None, end: Any = None, only: Any = None
     ) -> None:
         given = {"light_curve": light_curve, "start": start, "end": end, "only": only}
-        self.meta: dict[str, Any] = {key: _name(value) for key, value in given.items() if value is not None}
+        self.meta: dict[str, Any] = {key: name_of(value) for key, value in given.items() if value is not None}
         self.varies, self.span = light_curve is not None, (release.start, release.end)
         self._curve, self._only, self._dates = light_curve, only, [-np.inf, np.inf]
         if not self.meta:
@@ -53,11 +53,11 @@ class Timeline:
         if self.span[0] >= self.span[1]:
             raise InputError(f"start and end leave none of the dates of {_dated(release)}")
         if light_curve is not None and not callable(light_curve):
-            self._curve = read_magnitudes(_table(light_curve, "light_curve", "time and mag"))
+            self._curve = read_magnitudes(checked_table(light_curve, "light_curve", "time and mag"))
             if not any(t[0] < release.end and t[-1] > release.start for t, _ in self._curve.rows.values()):
                 raise InputError(f"{self._curve.file}: covers none of the dates of {_dated(release)}")
         if only is not None and not callable(only):
-            self._only = read_windows(_table(only, "only", "start and end"))
+            self._only = read_windows(checked_table(only, "only", "start and end"))
 
     def in_dates(self, t_bary: np.ndarray) -> np.ndarray:
         """Whether each time lies from `start` to `end`."""
@@ -105,7 +105,8 @@ def call_at_transits(function: Callable[..., Any], found: Transits, labels: Colu
         return function(found.t_bary.copy(), **columns)
 
 
-def _name(given: Any) -> str:
+def name_of(given: Any) -> str:
+    """What `meta` calls a file, a function or a table."""
     return (
         Path(given).name if isinstance(given, str | Path) else "a function" if callable(given) else "a table"
     )
@@ -116,7 +117,8 @@ def _dated(release: Release) -> str:
     return f"{release.name}, {first} to {last}; correct the times, or choose another release"
 
 
-def _table(given: Any, name: str, columns: str) -> Any:
+def checked_table(given: Any, name: str, columns: str) -> Any:
+    """The argument `name`, unless it is plain numbers."""
     rows = isinstance(given, list | tuple) and len(given) > 0 and hasattr(given[0], "keys")
     plain = isinstance(given, int | float | list | tuple | np.ndarray)
     if plain and not rows and not getattr(getattr(given, "dtype", None), "names", None):

@@ -1,0 +1,103 @@
+"""gaiastate observe."""
+
+import pickle
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gaiastate.cli import star
+from gaiastate.cli.options import Fitted, Seed
+from gaiastate.errors import InputError
+from gaiastate.progress import progress_bar
+
+
+def observe(
+    output: Annotated[
+        str,
+        typer.Option("--output", "-o", metavar="FILE", help="For the epochs: csv, ecsv, fits or parquet."),
+    ],
+    position: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="RA DEC", help="ICRS, in degrees or sexagesimal.", show_default=False),
+    ] = None,
+    stars: Annotated[
+        Path | None, typer.Option("--input", "-i", help="A star list, in place of RA DEC.")
+    ] = None,
+    solutions: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Also write each star's five-parameter solution and RUWE."),
+    ] = None,
+    seed: Seed = 0,
+    mag: Annotated[float | None, typer.Option(help="G magnitude; replaces a list's own.")] = None,
+    colour: star.Colour = None,
+    light_curve: Annotated[
+        Path | None, typer.Option(help="A table of time and mag, for a G that changes.")
+    ] = None,
+    offset: Annotated[
+        Path | None, typer.Option(help="A table of time, east and north: a further shift on the sky, in mas.")
+    ] = None,
+    pmra: star.Pmra = None,
+    pmdec: star.Pmdec = None,
+    parallax: star.Parallax = None,
+    epoch: star.Epoch = None,
+    frame: star.Frame = None,
+    column: star.Columns = None,
+    unit: star.Units = None,
+    skip_bad: star.SkipBad = False,
+    look_up: star.LookUp = False,
+    release: Annotated[str | None, typer.Option(help="dr2, dr3 (the default), dr4 or mission.")] = None,
+    run: Annotated[
+        Path | None, typer.Option(help="Use this run's fit and attitude, not the shipped fit.")
+    ] = None,
+    model: Fitted = None,
+    gaps: Annotated[Path | None, typer.Option(help="Apply a gap list of your own.")] = None,
+    calibration: Annotated[
+        str | None, typer.Option(help="shipped (the default without --run), none, or a file from calibrate.")
+    ] = None,
+) -> None:
+    """Write mock epoch photometry and epoch astrometry of your sources, under the archive's names."""
+    from gaiastate.cli import terminal
+    from gaiastate.products.epochs.observe import mock_table, observed_pieces
+    from gaiastate.products.exports.writers import table_format, write_table
+    from gaiastate.storage.guard import check_outputs
+
+    words = star.checked_words(position or [], "observe")
+    if bool(words) == bool(stars):
+        raise InputError("give one of RA DEC and --input FILE")
+    check_outputs([output, solutions], [stars, light_curve, offset, gaps, calibration])
+    for path in filter(None, (output, solutions)):
+        table_format(path, None)
+    reading: dict[str, Any] = {"epoch": epoch, "frame": frame, "skip_bad": skip_bad, "look_up": look_up}
+    reading |= {"columns": star.pairs("--column", column), "units": star.pairs("--unit", unit)}
+    given = star.chosen_stars(words, stars, {"pmra": pmra, "pmdec": pmdec, "parallax": parallax}, reading, {})
+    options: dict[str, Any] = {"mag": mag, "colour": colour, "light_curve": light_curve, "offset": offset}
+    options |= {"release": release, "run": run, "model": model, "gaps": gaps, "calibration": calibration}
+    pieces, meta = observed_pieces(*given, seed=seed, **options)
+    seen, sizes = terminal.Seen(), []
+
+    # The solutions wait on disk while the epochs are written, so that memory does not grow with the list.
+    with tempfile.TemporaryFile() as waiting, progress_bar("Observing") as advance:
+
+        def epochs() -> Iterator[Any]:
+            for transits, sources in pieces:
+                if solutions:
+                    pickle.dump(sources, waiting)
+                seen.add(mock_table(sources, meta))
+                sizes.append(len(sources["source_id"]))
+                advance(sizes[-1])
+                yield mock_table(transits, meta)
+
+        rows = write_table(epochs(), output)
+        if solutions:
+            waiting.seek(0)
+            write_table((mock_table(pickle.load(waiting), meta) for _ in sizes), solutions)
+    count = f"{sum(sizes):,} star{'s' * (sum(sizes) != 1)}"
+    print(
+        f"Wrote {rows:,} epochs of {count} to {output}"
+        + f", and the solutions to {solutions}" * bool(solutions)
+    )
+    seen.meta = meta | {"release": meta["release"].split()[1].lower()}
+    print(terminal.notes(seen))
