@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from gaiastate.parallel import use_scheduler
     from gaiastate.pipeline import run
     from gaiastate.products.epochs.explain import explain
-    from gaiastate.products.epochs.plot import plot_explanation
     from gaiastate.products.epochs.observe import observe
+    from gaiastate.products.epochs.plot import plot_explanation
     from gaiastate.products.exports.export import export
     from gaiastate.products.exports.writers import write_table
     from gaiastate.products.selection.calibrate import calibrate
@@ -54,8 +54,8 @@ __all__ = [
     "fit_attitude",
     "load_attitude",
     "look_up",
-    "plot_explanation",
     "observe",
+    "plot_explanation",
     "plot_sky",
     "plot_transits",
     "predict",

@@ -179,6 +179,11 @@ class State:
         _correlate(z, np.ascontiguousarray(self.moments["x_lag"][:, mag_bin]))
         return mean + sd * z
 
+    @cached_property
+    def packed_curves(self) -> dict[int, NDArray[np.int8]]:
+        """Where predictions keep `curve_draws` by bin, so that calls on the same fit make them only once."""
+        return {}
+
     def draws(self, flags: Flags, which: slice = ALL_DRAWS) -> Singles:
         """Joint draws of the probability of a detection, (draw, flag). Draw i is the same in every call."""
         draws = range(self.n_draws)[which]

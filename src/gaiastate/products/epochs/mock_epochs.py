@@ -87,7 +87,9 @@ class Observer:
         positions, used = self._astrometry(detections, targets, 9 - (row == 4))
         epochs |= self._photometry(detections) | positions
 
-        sources = {name: targets.labels[name] for name in ("source_id", "name") if name in targets.labels}
+        sources: Columns = {
+            name: targets.labels[name] for name in ("source_id", "name") if name in targets.labels
+        }
         sources["ref_epoch"] = np.full(count, self._epoch)
         sources |= solve(used, stars, 9, own[_WITHIN])
         sources["matched_transits"] = np.bincount(seen.star, minlength=count)

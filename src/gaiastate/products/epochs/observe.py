@@ -18,7 +18,7 @@ from gaiastate.products.transits.setting import Setting
 from gaiastate.products.transits.timeline import Timeline
 from gaiastate.spacecraft.scan_windows import scan_windows
 
-_STARS_PER_CHUNK = 1024
+_STARS_PER_CHUNK = 2048
 _UNKNOWN = (
     "some crossings give no epoch, since the star has no G there or one that the fit does not cover; "
     "n_unknown counts them"

@@ -6,7 +6,7 @@ the star's share.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from numba import njit
@@ -225,8 +225,10 @@ def multiply_intervals(p: np.ndarray, share: np.ndarray) -> None:
 def _remembering_curves(state: State) -> State:
     """The same state, reading or making each bin's curves once and holding them at their stored precision."""
 
-    @cache
-    def packed(mag_bin: int) -> np.ndarray:
-        return np.rint(state.curve_draws(mag_bin) / X_STEP).clip(-127, 127).astype(np.int8)
+    def curves(mag_bin: int) -> np.ndarray:
+        if mag_bin not in state.packed_curves:
+            steps = np.rint(state.curve_draws(mag_bin) / X_STEP)
+            state.packed_curves[mag_bin] = steps.clip(-127, 127).astype(np.int8)
+        return state.packed_curves[mag_bin] * np.float32(X_STEP)
 
-    return replace(state, curves=lambda mag_bin: packed(mag_bin) * np.float32(X_STEP))
+    return replace(state, curves=curves)
