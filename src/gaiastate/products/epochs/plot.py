@@ -60,7 +60,7 @@ def plot_explanation(crossings: Table) -> "Figure":
     bottom.set_yticks(range(len(shown)), shown)
     bottom.set(ylim=(max(len(shown), 1) - 0.4, -0.6), xlabel="Date (UTC)")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    name = crossings["name" if "name" in crossings.colnames else "source_id"][0]
+    name = crossings["name"][0] if "name" in crossings.colnames else f"Source {crossings['source_id'][0]}"
     title = f"{name}: {detected.sum()} of {len(crossings)} crossings detected{caution(crossings)}"
     note = "\nThe alerts' feed loses epochs of its own, above all faint ones" * ("caution" in crossings.meta)
     top.set_title(title + note, parse_math=False)
