@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gaiastate.cli.options import Fitted
+from gaiastate.cli.options import Calibrated, Fitted, OwnGaps, OwnRun
 from gaiastate.progress import progress_bar
 
 Time = Annotated[
@@ -37,14 +37,10 @@ def explain(
     start: Time = None,
     end: Time = None,
     release: Annotated[str | None, typer.Option(help="By default, the release that the data show.")] = None,
-    run: Annotated[
-        Path | None, typer.Option(help="Use this run's fit and attitude, not the shipped fit.")
-    ] = None,
+    run: OwnRun = None,
     model: Fitted = None,
-    gaps: Annotated[Path | None, typer.Option(help="Apply a gap list of your own.")] = None,
-    calibration: Annotated[
-        str | None, typer.Option(help="shipped (the default without --run), none, or a file from calibrate.")
-    ] = None,
+    gaps: OwnGaps = None,
+    calibration: Calibrated = None,
 ) -> None:
     """List every crossing of the stars in some light curves, with the likeliest cause of each miss."""
     from gaiastate.cli import terminal

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from gaiastate.cli import star
-from gaiastate.cli.options import Fitted, Seed
+from gaiastate.cli.options import Calibrated, Fitted, OwnGaps, OwnRun, Seed
 from gaiastate.errors import InputError
 from gaiastate.progress import progress_bar
 
@@ -49,14 +49,10 @@ def observe(
     skip_bad: star.SkipBad = False,
     look_up: star.LookUp = False,
     release: Annotated[str | None, typer.Option(help="dr2, dr3 (the default), dr4 or mission.")] = None,
-    run: Annotated[
-        Path | None, typer.Option(help="Use this run's fit and attitude, not the shipped fit.")
-    ] = None,
+    run: OwnRun = None,
     model: Fitted = None,
-    gaps: Annotated[Path | None, typer.Option(help="Apply a gap list of your own.")] = None,
-    calibration: Annotated[
-        str | None, typer.Option(help="shipped (the default without --run), none, or a file from calibrate.")
-    ] = None,
+    gaps: OwnGaps = None,
+    calibration: Calibrated = None,
 ) -> None:
     """Write mock epoch photometry and epoch astrometry of your sources, under the archive's names."""
     from gaiastate.cli import terminal

@@ -19,3 +19,8 @@ Fitted = Annotated[
         help="Which of the run's fits, by its model or your name for it; by default the best built-in."
     ),
 ]
+OwnRun = Annotated[Path | None, typer.Option(help="Use this run's fit and attitude, not the shipped fit.")]
+OwnGaps = Annotated[Path | None, typer.Option(help="Apply a gap list of your own.")]
+Calibrated = Annotated[
+    str | None, typer.Option(help="shipped (the default without --run), none, or a file from calibrate.")
+]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gaiastate.cli import star
-from gaiastate.cli.options import Fitted
+from gaiastate.cli.options import Calibrated, Fitted, OwnGaps, OwnRun
 from gaiastate.errors import InputError, notice
 from gaiastate.progress import progress_bar
 
@@ -72,9 +72,7 @@ def predict(
     sesame_url: star.SesameUrl = None,
     archive_url: star.ArchiveUrl = None,
     release: Annotated[str | None, typer.Option(help="dr2, dr3 (the default), dr4 or mission.")] = None,
-    run: Annotated[
-        Path | None, typer.Option(help="Use this run's fit and attitude, not the shipped fit.")
-    ] = None,
+    run: OwnRun = None,
     model: Fitted = None,
     geometry: Annotated[
         str | None, typer.Option(help="Field offsets: measured (the default), or nominal as in GOST.")
@@ -88,13 +86,11 @@ def predict(
     sample: Annotated[
         str | None, typer.Option(help="Apply ESA's gap list: astrometry, photometry or spectroscopy.")
     ] = None,
-    gaps: Annotated[Path | None, typer.Option(help="Apply a gap list of your own.")] = None,
+    gaps: OwnGaps = None,
     pointing: Annotated[
         str | None, typer.Option(help="inferred (the default), commanded, or a pointing file.")
     ] = None,
-    calibration: Annotated[
-        str | None, typer.Option(help="shipped (the default without --run), none, or a file from calibrate.")
-    ] = None,
+    calibration: Calibrated = None,
     output: Annotated[
         str | None, typer.Option("--output", "-o", metavar="PATH", help="Write the table here.")
     ] = None,

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,9 +7,10 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gaiastate import InputError, InputWarning, Predictor, explain, plot_explanation
-from gaiastate.products.epochs.causes import CAUSES
+from gaiastate.products.epochs.causes import CAUSES, _without_dips
 from gaiastate.spacecraft.clocks import JD_ZERO, utc_to_t
 from tests.commands import command  # noqa: F401
+from tests.products.conftest import toy_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::gaiastate.InputWarning")
 PLACE = (80.0, -45.0)
@@ -48,6 +51,15 @@ def test_each_planted_loss_is_named(toy_run, sky):
     halves = (np.abs(t - 2020) < 20) & on_ccd  # the gap in half of the draws, which other detections rule out
     paired = halves[1:] & halves[:-1] & (np.diff(table["source_id"]) == 0)
     assert table["p_detect"][halves].max() < 0.51 < 0.8 < found["p_detect"][1:][paired].min()
+
+
+def test_a_dip_is_a_drop_that_no_rise_mirrors():
+    state, cells = toy_state(), np.arange(401)
+    usual = np.tile(0.8 + 0.05 * np.sin(2 * np.pi * cells / 7), (19, 1)).T
+    kept = np.where((cells >= 200) & (cells < 203), 0.3, 1)[:, None]
+    calm = _without_dips(replace(state, moments={**state.moments, "mean": usual * kept})).moments["mean"]
+    assert_allclose(calm[200:203], 0.8, atol=0.05)
+    assert np.abs(calm - usual)[kept[:, 0] == 1].mean() < 0.003  # a median alone would charge 0.016 to dips
 
 
 def test_other_epochs_move_a_probability_but_its_own_does_not(transits):
