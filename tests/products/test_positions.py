@@ -148,8 +148,17 @@ def test_a_colour_of_unknown_bands_is_not_taken():
     assert np.isnan(targets.colour).all()
 
 
-def test_an_unknown_parallax_or_motion_is_not_zero():
-    stars = {"ra": [1, 2], "dec": [2, 3], "parallax": [0, np.nan], "pmra": [np.nan, 4], "pmdec": [np.nan, 0]}
-    (targets,) = read_targets(stars, None, 15, 2016.0, 10, truth=True)
+def test_an_unknown_parallax_or_velocity_is_not_zero():
+    stars = {"ra": [1, 2], "dec": [2, 3], "parallax": [0, np.nan], "RV (m/s)": [np.nan, 4000]}
+    (targets,) = read_targets(stars, None, 15, 2016.0, 10, velocity=True)
     np.testing.assert_array_equal(targets.parallax, [0, np.nan])
-    np.testing.assert_array_equal(targets.motion, [[np.nan, np.nan], [4, 0]])
+    np.testing.assert_array_equal(targets.velocity, [np.nan, 4])
+
+
+def test_pieces_do_not_depend_on_how_a_list_is_split(tmp_path):
+    stars = pd.DataFrame({"ra": np.arange(11.0) + 30, "dec": 5.0, "name": [f"s{i**3}" for i in range(11)]})
+    for k, part in enumerate((stars[:1], stars[1:3], stars[3:10], stars[10:])):
+        part.to_csv(tmp_path / f"{k}.csv", index=False)
+    pieces = list(read_targets(tmp_path, None, 15, 2016.0, 4))
+    assert [len(piece.mag) for piece in pieces] == [4, 4, 3]
+    assert [name for piece in pieces for name in piece.labels["name"]] == stars["name"].tolist()

@@ -26,8 +26,8 @@ Columns = Annotated[
     list[str] | None,
     typer.Option(
         metavar="ROLE=HEADING",
-        help="Which column is ra, dec, name, id, mag, colour, parallax, pmra, pmdec or epoch: a heading, "
-        "a number or none. May be repeated.",
+        help="Which column is ra, dec, name, id, mag, colour, parallax, pmra, pmdec, rv or epoch: "
+        "a heading, a number or none. May be repeated.",
     ),
 ]
 Units = Annotated[

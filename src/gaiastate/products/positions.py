@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gaiastate.errors import InputError, notice
-from gaiastate.inputs.readers.stars.options import COLOUR, COVARIATE, MAG, StarList
+from gaiastate.inputs.readers.stars.options import COLOUR, COVARIATE, MAG, VELOCITY, StarList
 from gaiastate.inputs.tables.coordinates import NO_TRACKS, are_coordinates, coordinate_columns
 from gaiastate.spacecraft.directions import Stars
 
@@ -29,7 +29,7 @@ class Targets(NamedTuple):
         errors: (star, 4), of ra and dec (mas) and of pmra and pmdec (mas/yr); 0 where not given.
         covariates: (star, covariate), in the order asked of `read_targets`; None if none was asked for.
         colour: BP − RP, NaN where it is unknown; None if it was not asked for.
-        parallax, motion: (star) in mas and (star, 2) in mas/yr; NaN where unknown, for which `stars` has 0.
+        parallax, velocity: In mas, and along the line of sight in km/s; NaN where unknown.
     """
 
     labels: Columns
@@ -39,7 +39,7 @@ class Targets(NamedTuple):
     covariates: np.ndarray | None = None
     colour: np.ndarray | None = None
     parallax: np.ndarray | None = None
-    motion: np.ndarray | None = None
+    velocity: np.ndarray | None = None
 
 
 class Position(dict[str, Any]):
@@ -56,8 +56,9 @@ def read_targets(
     covariates: Sequence[str] = (),
     truth: bool = False,
     colour: Any = None,
+    velocity: bool = False,
 ) -> Iterator[Targets]:
-    """Yield the stars in order, at most `size` at a time, and at least once.
+    """Yield the stars in order, `size` at a time however their file was saved, and at least once.
 
     Args:
         stars: Coordinates, a star list (a path, a table, a row or a `StarList`), text with both angles, or
@@ -69,11 +70,14 @@ def read_targets(
         covariates: The names, in any case, of further columns of numbers that every star must have.
         truth: Read the colour too, as the model of a catalogue row needs.
         colour: One BP − RP, or one for each row, as for `mag`.
+        velocity: Read the radial velocity too.
     """
     mags = None if mag is None else as_numbers(mag, "mag", "mag")
     named, covariates = None, [str(name) for name in covariates]
-    sources = _sources(stars, dec, mags, {} if record is None else record, covariates, truth)
-    for columns in sources if colour is None else _with_colours(sources, as_numbers(colour, "colour", "mag")):
+    truths = [COLOUR] * truth + [VELOCITY] * velocity
+    sources = _sources(stars, dec, mags, {} if record is None else record, covariates, truths)
+    sources = sources if colour is None else _with_colours(sources, as_numbers(colour, "colour", "mag"))
+    for columns in _in_multiples(sources, size):
         count = len(columns["ra"])
         named = "name" in columns if named is None else named
         if named and "name" not in columns:
@@ -86,6 +90,18 @@ def read_targets(
         columns["ref_epoch"] = np.where(np.isnan(epochs), ref_epoch, epochs)
         for first in range(0, max(count, 1), size):
             yield _targets({name: part[first : first + size] for name, part in columns.items()}, covariates)
+
+
+def _in_multiples(pieces: Iterator[Columns], size: int) -> Iterator[Columns]:
+    """The same rows, in pieces whose lengths are multiples of `size`, but for the last of like columns."""
+    rest = next(pieces)
+    for piece in pieces:
+        whole = len(rest["ra"]) // size * size if piece.keys() == rest.keys() else len(rest["ra"])
+        if whole:
+            yield {name: part[:whole] for name, part in rest.items()}
+        left = whole < len(rest["ra"])
+        rest = {name: np.concatenate([rest[name][whole:], piece[name]]) for name in piece} if left else piece
+    yield rest
 
 
 def is_position(text: str) -> bool:
@@ -117,7 +133,7 @@ def _targets(columns: Columns, covariates: Sequence[str]) -> Targets:
             errors[:, index] = np.fmax(columns[name], 0)
     stars = Stars(columns["ra"], columns["dec"], parallax, pmra, pmdec, columns["ref_epoch"])
     further = np.column_stack([columns[COVARIATE + name] for name in covariates]) if covariates else None
-    truth = columns.get(COLOUR), parallax, np.column_stack([pmra, pmdec])
+    truth = columns.get(COLOUR), parallax, columns.get(VELOCITY, missing)
     return Targets(labels, stars, columns.get(MAG, missing), errors, further, *truth)
 
 
@@ -127,7 +143,7 @@ def _sources(
     mags: np.ndarray | None,
     record: dict[str, Any],
     covariates: Sequence[str],
-    truth: bool,
+    truths: Sequence[str],
 ) -> Iterator[Columns]:
     if dec is not None:
         columns = _from_angles(stars, dec)
@@ -141,7 +157,7 @@ def _sources(
     elif (texts := _texts(stars)) is not None:
         columns = Position(position=texts)
     elif isinstance(stars, str | os.PathLike | StarList) or _is_table(stars):
-        yield from _from_list(stars, mags, record, covariates, truth)
+        yield from _from_list(stars, mags, record, covariates, truths)
         return
     else:
         raise InputError("give a SkyCoord, a table, a file, or both ra and dec (and the magnitude as mag=)")
@@ -190,20 +206,20 @@ def _from_list(
     mags: np.ndarray | None,
     record: dict[str, Any],
     covariates: Sequence[str] = (),
-    truth: bool = False,
+    truths: Sequence[str] = (),
 ) -> Iterator[Columns]:
     from gaiastate.archive.resolvers import resolver_for
-    from gaiastate.inputs.readers.star_lists import STAR_COLUMNS, StarReader
+    from gaiastate.inputs.readers.star_lists import STAR_COLUMNS, TRUTHS, StarReader
 
     options = source if isinstance(source, StarList) else StarList(source)
     options = replace(options, source=_without_rounded_id(options.source))
     direct = isinstance(options.source, Position)
     if direct:
         _refuse_covariates([name for name in covariates if name.lower() not in options.source])
-    used = {"ra", "dec", "ref_epoch", *_MOTION, *_ERRORS, *[MAG] * (mags is None), *[COLOUR] * truth}
+    used = {"ra", "dec", "ref_epoch", *_MOTION, *_ERRORS, *[MAG] * (mags is None), *truths}
     reader = StarReader(
         options,
-        unused={*STAR_COLUMNS, COLOUR} - used,
+        unused={*STAR_COLUMNS, *TRUTHS} - used,
         covariates=covariates,
         typed=direct,
         name="the position" * direct,

@@ -52,6 +52,12 @@ class Stars:
         columns = (self.ra, self.dec, self.parallax, self.pmra, self.pmdec, self.ref_epoch)
         return Stars(*(column[index] for column in columns))
 
+    def places(self, epoch: float, east: Any = 0.0, north: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """Barycentric ra and dec at an epoch, shifted by so many mas."""
+        years, (to_east, to_north, towards) = epoch - self.ref_epoch, local_triad(self.ra, self.dec)
+        shift = to_east.T * (self.pmra * years + east) + to_north.T * (self.pmdec * years + north)
+        return sky_angles(towards + MAS * shift.T)
+
     def packed(self) -> np.ndarray:
         """Rows (n, 8) for kernels: unit vector, its rate per day, parallax in radians, reference time."""
         east, north, towards = local_triad(self.ra, self.dec)

@@ -12,7 +12,7 @@ from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.labels import LEAST_GAIA_ID, SOURCE_ID_NAMES, SOURCE_ID_SPARE_BITS
 from gaiastate.inputs.readers.stars.layout import Layout, StarSelector
 from gaiastate.inputs.readers.stars.motions import NUMBERS
-from gaiastate.inputs.readers.stars.options import COLOUR, MAG, StarList
+from gaiastate.inputs.readers.stars.options import COLOUR, MAG, VELOCITY, StarList
 from gaiastate.inputs.readers.stars.sky import ASSUMED
 from gaiastate.inputs.readers.stars.tracks import WHEN, is_track
 from gaiastate.inputs.readers.stars.values import NO_ID, Values, read_values
@@ -28,6 +28,7 @@ __all__ = [
     "SOURCE_ID_NAMES",
     "SOURCE_ID_SPARE_BITS",
     "STAR_COLUMNS",
+    "TRUTHS",
     "StarReader",
     "read_star_chunks",
     "read_stars",
@@ -35,6 +36,7 @@ __all__ = [
 ]
 
 STAR_COLUMNS = ("ra", "dec", *NUMBERS, "ref_epoch", MAG)
+TRUTHS = (COLOUR, VELOCITY)  # read only by the products that use them
 
 # Takes some rows, their layout, their values and the number of rows in earlier tables.
 type Resolver = Callable[[Chunk, Layout, Values, int], None]
@@ -122,7 +124,7 @@ class StarReader:
         source: TableSource,
         *,
         catalogue: bool = False,
-        unused: Collection[str] = (COLOUR,),
+        unused: Collection[str] = TRUTHS,
         covariates: Sequence[str] = (),
         further: Wanted | None = None,
         typed: bool = False,

@@ -8,7 +8,7 @@ import numpy as np
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.options import MAG
 from gaiastate.models.catalogue.neighbours import Neighbours
-from gaiastate.spacecraft.directions import MAS, Stars, local_triad, sky_angles
+from gaiastate.spacecraft.directions import Stars
 
 _USED = ("ra", "dec", MAG, "ref_epoch")
 _NO_G = (0, 25)
@@ -18,7 +18,7 @@ def read_neighbours(source: Any) -> Neighbours | None:
     """The rows of a file, a folder, a table or a `StarList`. `Neighbours` and None pass through."""
     if source is None or isinstance(source, Neighbours):
         return source
-    from gaiastate.inputs.readers.star_lists import STAR_COLUMNS, StarReader, with_python_advice
+    from gaiastate.inputs.readers.star_lists import STAR_COLUMNS, TRUTHS, StarReader, with_python_advice
 
     files: dict[str, None] = {}
 
@@ -28,7 +28,7 @@ def read_neighbours(source: Any) -> Neighbours | None:
             raise InputError(f"{chunk.file}: neighbours need Gaia's G, in a column such as {MAG}")
         chunk.refuse((values[MAG] <= _NO_G[0]) | (values[MAG] > _NO_G[1]), MAG, "is not a G magnitude")
 
-    unused = {*STAR_COLUMNS, "source_id", "name"} - set(_USED)
+    unused = {*STAR_COLUMNS, *TRUTHS, "source_id", "name"} - set(_USED)
     try:
         parts = [[part[name] for name in _USED] for part in StarReader(source, unused=unused, resolver=check)]
     except InputError as error:
@@ -58,6 +58,4 @@ def places_among(neighbours: Neighbours | None, stars: Stars, epoch: float) -> t
     """The stars' ra and dec at the neighbours' epoch, or at this one if they state none."""
     if neighbours is None:
         return stars.ra, stars.dec
-    years = (epoch if np.isnan(neighbours.epoch) else neighbours.epoch) - stars.ref_epoch
-    east, north, towards = local_triad(stars.ra, stars.dec)
-    return sky_angles(towards + (east.T * stars.pmra + north.T * stars.pmdec).T * (MAS * years)[:, None])
+    return stars.places(epoch if np.isnan(neighbours.epoch) else neighbours.epoch)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.choice import choose_set, give_notices
-from gaiastate.inputs.readers.stars.colours import BANDS, find_colour
 from gaiastate.inputs.readers.stars.coordinate_names import candidate, names_both
 from gaiastate.inputs.readers.stars.frames import OFF_EQUATOR
 from gaiastate.inputs.readers.stars.headerless import guess_headings
@@ -24,17 +23,18 @@ from gaiastate.inputs.readers.stars.motions import (
     is_off_equator,
     unit_of,
 )
-from gaiastate.inputs.readers.stars.options import COLOUR, COVARIATE, MAG, StarList
+from gaiastate.inputs.readers.stars.options import COLOUR, COVARIATE, MAG, VELOCITY, StarList
 from gaiastate.inputs.readers.stars.sets import View
 from gaiastate.inputs.readers.stars.sky import Sky
 from gaiastate.inputs.readers.stars.sky_columns import candidate_pairs
 from gaiastate.inputs.readers.stars.tracks import find_track_columns
+from gaiastate.inputs.readers.stars.truths import BANDS, find_colour, find_velocity
 from gaiastate.inputs.readers.stars.units import Unit
 from gaiastate.inputs.tables.chunk import Wanted, choose_columns, listing
 from gaiastate.inputs.tables.header import Header, RawTable, Selector
 
 _SHOWN = {"source_id": "id", MAG: "G", "motion": "pmra, pmdec"}
-_IN_ACCOUNT = ("parallax", "pmra", "pmdec", "motion", MAG, COLOUR, *BANDS, "name", "source_id")
+_IN_ACCOUNT = ("parallax", "pmra", "pmdec", "motion", MAG, COLOUR, *BANDS, VELOCITY, "name", "source_id")
 
 
 @dataclass
@@ -175,6 +175,8 @@ class StarSelector(Selector):
             layout.columns[MAG] = position
         if COLOUR not in skip:
             layout.columns |= find_colour(table.header)
+        if VELOCITY not in skip:
+            layout.columns |= find_velocity(table.header)
         if sky is not None:
             off_equator = sky.system.frame in OFF_EQUATOR
             layout.columns |= find_numbers(table, skip, off_equator)

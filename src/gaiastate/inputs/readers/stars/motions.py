@@ -9,7 +9,7 @@ import pyarrow as pa
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.frames import parse_system
 from gaiastate.inputs.readers.stars.headings import GAIA, key, remarks, service_of
-from gaiastate.inputs.readers.stars.options import MAG
+from gaiastate.inputs.readers.stars.options import MAG, VELOCITY
 from gaiastate.inputs.readers.stars.units import Unit, is_blank, parse_unit
 from gaiastate.inputs.tables.chunk import matches, tidy
 from gaiastate.inputs.tables.header import Header, Heading, RawTable
@@ -31,7 +31,11 @@ NUMBERS = {  # the archive's name and unit, and the other names
         for b in list(_IN_VIZIER)[i + 1 :]
     },
 }
-TARGET_UNITS = {role: unit for role, (unit, _) in NUMBERS.items() if unit} | {"motion": "mas/yr", MAG: "mag"}
+TARGET_UNITS = {role: unit for role, (unit, _) in NUMBERS.items() if unit} | {
+    "motion": "mas/yr",
+    MAG: "mag",
+    VELOCITY: "km/s",
+}
 
 _OFF_EQUATOR = {"pmra": rf"{_PM}(?:l|glon|lon)(?:cosb|coslat)?", "pmdec": rf"{_PM}(?:b|glat|lat)"}
 _NO_UNIT = re.compile(rf"(?i)\b({GAIA}|e?dr\d|icrs|j2000)\b|\*?cos\W*de\w*|,|^(ra|dec)$")

@@ -6,7 +6,7 @@ from typing import Any
 
 from gaiastate.errors import InputError
 
-MAG, COLOUR = "phot_g_mean_mag", "bp_rp"
+MAG, COLOUR, VELOCITY = "phot_g_mean_mag", "bp_rp", "radial_velocity"
 COVARIATE = "covariate "
 """With a covariate's name, its role among a list's columns."""
 
@@ -14,6 +14,7 @@ _ROLES = {name: name for name in ("ra", "dec", "name", "source_id", "parallax", 
     **{"id": "source_id", "l": "ra", "b": "dec", "mag": MAG, "g": MAG, MAG: MAG},
     **{"epoch": "ref_epoch", "ref_epoch": "ref_epoch"},
     **dict.fromkeys(("colour", "color", COLOUR), COLOUR),
+    **dict.fromkeys(("rv", VELOCITY), VELOCITY),
 }
 
 
@@ -26,8 +27,8 @@ class StarList:
     Args:
         source: A file, a folder, a table or a row of one.
         columns: The heading, or the number from 1, of the column that holds `ra`, `dec`, `name`, `id`,
-            `mag` (Gaia's G), `colour` (BP − RP), `parallax`, `pmra`, `pmdec` or `epoch`. None takes no
-            column.
+            `mag` (Gaia's G), `colour` (BP − RP), `parallax`, `pmra`, `pmdec`, `rv` or `epoch`. None
+            takes no column.
         units: The unit of any of those, such as `{"ra": "hours", "pmra": "arcsec/yr"}`.
         frame: Of the positions: "icrs", "fk4", "fk5", "galactic", "ecliptic", or an equinox like "B1900".
         epoch: Of the positions, as a Julian year. It matters only for stars with proper motions.
@@ -55,7 +56,7 @@ class StarList:
         for option in ("columns", "units"):
             given = getattr(self, option) or {}
             if unknown := [name for name in given if str(name).strip().lower() not in _ROLES]:
-                roles = "ra, dec, name, id, mag, colour, parallax, pmra, pmdec, epoch"
+                roles = "ra, dec, name, id, mag, colour, parallax, pmra, pmdec, rv, epoch"
                 raise InputError(f"{option}: {unknown[0]!r} is not one of {roles}")
             object.__setattr__(self, option, {_ROLES[k.strip().lower()]: v for k, v in given.items()})
         if self.epoch is not None:

@@ -51,7 +51,7 @@ def parse_unit(text: str, target: str) -> Unit | None:
     """The unit that `text` spells, or None if it is none, or is not of the kind of `target`.
 
     Args:
-        target: The archive's unit: "deg", "mas", "mas/yr" or "mag".
+        target: The archive's unit: "deg", "mas", "mas/yr", "mag" or "km/s".
     """
     text = _ENCLOSED.sub(r"\1", text.strip())
     lower = re.sub(r"^(in )?(decimal )?|,? decimal$", "", text.lower())
@@ -61,6 +61,9 @@ def parse_unit(text: str, target: str) -> Unit | None:
                 return unit
     elif target == "mag":
         return {"mag": Unit("mag"), "mags": Unit("mag"), "mmag": Unit("mmag", 1e-3)}.get(lower)
+    elif target == "km/s":
+        if re.fullmatch(r"km[\s./]*(s|sec)[\s^]*(-1|⁻¹)?|kms", lower):
+            return Unit(target)
     else:
         per_year = target == "mas/yr"
         if per_year and (century := _PER_CENTURY.search(lower)):

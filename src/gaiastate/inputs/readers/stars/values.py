@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from gaiastate.errors import notice
 from gaiastate.inputs.readers.stars.angles import degrees, halves
-from gaiastate.inputs.readers.stars.colours import BANDS
 from gaiastate.inputs.readers.stars.frames import System, Unclear, merged, parse_system, settled, to_icrs
 from gaiastate.inputs.readers.stars.labels import read_ids
 from gaiastate.inputs.readers.stars.layout import Layout
 from gaiastate.inputs.readers.stars.motions import NUMBERS
-from gaiastate.inputs.readers.stars.options import COLOUR, COVARIATE, MAG
+from gaiastate.inputs.readers.stars.options import COLOUR, COVARIATE, MAG, VELOCITY
 from gaiastate.inputs.readers.stars.sky import OLD_EQUINOXES, Sky
+from gaiastate.inputs.readers.stars.truths import BANDS
 from gaiastate.inputs.tables.chunk import Chunk, matches
 
 type Values = dict[str, np.ndarray]
@@ -22,10 +22,15 @@ MAX_NAME_LENGTH = 256  # a name is repeated in each of its star's rows of a resu
 NO_ID = "has no id"
 
 # Proxima and Barnard's star have half or more of the first three, and 99.99 is a common G for none.
-_LARGEST = {"parallax": 1000, "pmra": 20_000, "pmdec": 20_000, MAG: 90, COLOUR: 9.9} | dict.fromkeys(
-    BANDS, 90
-)
-_NUMERIC = (*NUMBERS, MAG, COLOUR, *BANDS)
+_LARGEST = {
+    "parallax": 1000,
+    "pmra": 20_000,
+    "pmdec": 20_000,
+    MAG: 90,
+    COLOUR: 9.9,
+    VELOCITY: 5000,
+} | dict.fromkeys(BANDS, 90)
+_NUMERIC = (*NUMBERS, MAG, COLOUR, *BANDS, VELOCITY)
 _PLACEHOLDERS = (999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99)
 
 
