@@ -234,7 +234,7 @@ def test_the_user_overrides_the_list():
     assert read("5,10,20\n", columns={"ra": 2, "dec": 3})[0].loc[0, ["ra", "dec"]].tolist() == [10, 20]
     for options, cause in (
         ({"columns": {"ra": "alpha"}}, "no column 'alpha'"),
-        ({"columns": {"colour": "x"}}, "is not one of"),
+        ({"columns": {"temperature": "x"}}, "is not one of"),
         ({"units": {"ra": "kg"}}, "not a unit of ra"),
         ({"frame": "lunar"}, "unknown frame"),
         ({"epoch": 57000}, "Julian year"),
