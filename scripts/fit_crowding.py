@@ -143,13 +143,11 @@ def count_rings(around_clusters: pd.DataFrame, uncut: pd.DataFrame) -> Rings:
         edges = RINGS[whole >= RINGS]
         if is_uncut:
             edges = RINGS[::2] if radii.min() < 0.5 else np.array([0, 1e5])
+        if len(edges) < 2:  # the cone is of a cluster that Harris lacks
+            continue
         density = source_density(rows["ra"].to_numpy()[:1], rows["dec"].to_numpy()[:1])[0]
         solved = rows["parallax"].notna() if is_uncut else None
-        counts = (
-            [np.histogram2d(radii, rows[G], [edges, EDGES], weights=w)[0] for w in (solved, None)]
-            if len(edges) > 1
-            else [[], []]
-        )
+        counts = [np.histogram2d(radii, rows[G], [edges, EDGES], weights=w)[0] for w in (solved, None)]
         for inner, outer, with_parallax, published in zip(edges, edges[1:], *counts, strict=False):
             light = clusters().light(np.array(cluster), np.sqrt((inner**2 + outer**2) / 2))
             area = np.nan if is_uncut else np.pi * (outer**2 - inner**2)
@@ -191,64 +189,56 @@ def expected_rows(fit: WindowFit, rings: Rings) -> tuple[np.ndarray, np.ndarray,
     return published, parallax_share(fit.parallax, field + members, published), loss
 
 
+def steady_count(count: np.ndarray) -> np.ndarray:
+    """Anscombe's transform, for a count whose variance is N + (`MISFIT` N)²."""
+    return 2 / MISFIT * np.arcsinh(MISFIT * np.sqrt(count + 0.375))
+
+
+def steady_share(count: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """The same for a binomial count. Fields differ, so none weighs more than 300 rows."""
+    return 2 * np.sqrt(np.minimum(total, 300)) * np.arcsin(np.sqrt((count + 0.375) / (total + 0.75)))
+
+
+def misfits(fit: WindowFit, rings: Rings) -> np.ndarray:
+    """Residuals (row, bin) of unit variance: the rings' counts, then the uncut ones' shares with a parallax.
+
+    The last bin is left out, since it has no parallaxes and some fields stop short of it.
+    """
+    published, share, _ = (part[:, :-1] for part in expected_rows(fit, rings))
+    uncut, seen = np.isnan(rings.area), rings.with_parallax[:, :-1].copy()
+    expected, total = rings.area[:, None] * published * share, rings.published[uncut, :-1]
+    shares = steady_share(seen[uncut], total) - steady_share(share[uncut] * total, total)
+    scale = total.sum(axis=1) / (published[uncut].sum(axis=1) + 1e-9)
+    seen[uncut], expected[uncut] = total, published[uncut] * scale[:, None]
+    return np.vstack([steady_count(seen) - steady_count(expected), shares])
+
+
 def fit_windows(rings: Rings, start: WindowFit) -> WindowFit:
-    """Robust least squares on counts whose variance, N + (`MISFIT` N)², is first made constant."""
-    losses, uncut = start.losses, np.isnan(rings.area)[:, None]
-    shared = np.concatenate(
-        [losses.luminosity, losses.log_capacity, [losses.power, losses.fading], start.parallax]
-    )
-    guess, present = np.concatenate(list(GUESS.values())), np.unique(rings.cluster)
+    """Robust least squares, with wide priors around `GUESS`."""
+    losses, guess, present = start.losses, np.concatenate(list(GUESS.values())), np.unique(rings.cluster)
+    ends = np.cumsum([len(part) for part in GUESS.values()])
 
     def unpack(x: np.ndarray) -> WindowFit:
-        luminosity, log_capacity, (power, fading), parallax, rest = np.split(
-            x, np.cumsum([len(v) for v in GUESS.values()])
-        )
+        luminosity, log_capacity, (power, fading), parallax, rest = np.split(x, ends)
         own = np.zeros_like(start.own)
         own[present] = rest.reshape(len(present), -1)
         changed = {"luminosity": luminosity, "log_capacity": log_capacity, "power": power, "fading": fading}
         return WindowFit(losses._replace(**changed), parallax, own)
 
-    def steady(count: np.ndarray) -> np.ndarray:
-        return 2 / MISFIT * np.arcsinh(MISFIT * np.sqrt(count + 0.375))
-
     def residuals(x: np.ndarray) -> np.ndarray:
         fit = unpack(x)
-        published, share, _ = (part[:, :-1] for part in expected_rows(fit, rings))
-        total, solved = rings.published[:, :-1], rings.with_parallax[:, :-1]
-        scale = np.where(
-            uncut, total.sum(1, keepdims=True) / (published.sum(1, keepdims=True) + 1e-9), rings.area[:, None]
-        )
-        counts = steady(np.where(uncut, total, solved)) - steady(
-            scale * published * np.where(uncut, 1, share)
-        )
-        angles = (
-            np.arcsin(np.sqrt((solved + 0.375) / (total + 0.75) * uncut)),
-            np.arcsin(np.sqrt((share * total + 0.375) / (total + 0.75))),
-        )
-        shares = (2 * np.sqrt(np.minimum(total, 300)) * (angles[0] - angles[1]))[uncut[:, 0]]
-        return np.concatenate(
-            [
-                counts.ravel(),
-                shares.ravel(),
-                (fit.own[present] / OWN_PRIOR).ravel(),
-                (x[: len(guess)] - guess) / 2,
-            ]
-        )
+        priors = (fit.own[present] / OWN_PRIOR).ravel(), (x[: len(guess)] - guess) / 2
+        return np.concatenate([misfits(fit, rings).ravel(), *priors])
 
-    owner = np.concatenate([rings.cluster, rings.cluster[uncut[:, 0]]]).repeat(len(MAGS) - 1)
-    owner = np.concatenate([owner, present.repeat(len(OWN_PRIOR)), np.full(len(guess), -1)])
-    pattern = sparse.hstack(
-        [
-            np.ones((len(owner), len(guess))),
-            sparse.csr_array(owner[:, None] == present.repeat(len(OWN_PRIOR))),
-        ]
-    )
-    x = np.append(shared, start.own[present])
-    return unpack(
-        least_squares(
-            residuals, x, jac_sparsity=pattern, loss="soft_l1", f_scale=2, x_scale="jac", ftol=1e-6
-        ).x
-    )
+    # A cluster's own parameters touch only its own residuals, so all clusters share a finite difference.
+    of_rows = np.append(rings.cluster, rings.cluster[np.isnan(rings.area)]).repeat(len(MAGS) - 1)
+    of_own = present.repeat(len(OWN_PRIOR))
+    touched = np.concatenate([of_rows, of_own, np.full(len(guess), -1)])[:, None] == of_own
+    pattern = sparse.hstack([np.ones((len(touched), len(guess))), sparse.csr_array(touched)])
+    shared = losses.luminosity, losses.log_capacity, [losses.power, losses.fading], start.parallax
+    x = np.concatenate([*shared, start.own[present].ravel()])
+    options = {"loss": "soft_l1", "f_scale": 2, "x_scale": "jac", "ftol": 1e-6}
+    return unpack(least_squares(residuals, x, jac_sparsity=pattern, **options).x)
 
 
 def jackknife(estimates: list[np.ndarray]) -> np.ndarray:

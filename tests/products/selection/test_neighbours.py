@@ -66,8 +66,8 @@ def test_any_file_of_the_same_rows_gives_the_same_answer(predictor, rows, tmp_pa
     stars = rows[:20].assign(dec=rows["dec"] + 0.6 / 3600, **{G: 20.0})
     clean = predictor.catalogue(stars, neighbours=rows)["p_published"]
     assert np.ptp(clean) > 0.5
-    untidy = pd.concat([rows[::-1], rows[:50], rows[:5].assign(ra=45.01, **{G: np.nan})])
-    untidy.set_axis(["RA_ICRS", "DE_ICRS", "Gmag"], axis=1).to_csv(
+    untidy = pd.concat([rows[::-1], rows[:50], rows[:5].assign(ra=45.01, **{G: np.nan})]).assign(bp_rp="red")
+    untidy.set_axis(["RA_ICRS", "DE_ICRS", "Gmag", "bp_rp"], axis=1).to_csv(
         tmp_path / "a.csv.gz", index=False, sep=";"
     )
     Table.from_pandas(untidy).write(tmp_path / "a.fits")
@@ -79,13 +79,15 @@ def test_any_file_of_the_same_rows_gives_the_same_answer(predictor, rows, tmp_pa
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("ra,dec\n1,2\n", "need Gaia's G, in a column"),
+        ("ra,dec,Vmag\n1,2,12\n", "need Gaia's G, in a column"),
+        ("source_id,Gmag\n5853498713190525696,12\n", r"no ra column \(.*\); for neighbours, use"),
         (f"ra,dec,{G}\n1,2,\n", "no row has one"),
         (f"ra,dec,{G}\n1,2,40\n", "not a G magnitude"),
         (f"ra,dec,{G}\n1,100,15\n", "outside -90 to 90"),
         (f"ra,dec,{G}\n", "no stars|no rows"),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_bad_neighbours_get_one_message(predictor, tmp_path, text, cause):
     (tmp_path / "near.csv").write_text(text)
     with pytest.raises(InputError, match=rf"near\.csv.*({cause})"):

@@ -20,7 +20,8 @@ from gaiastate.models.catalogue.neighbours import Nearby, Neighbours
 from gaiastate.models.catalogue.sky import bracket, source_density
 
 FARTHEST = 10.0  # arcseconds, the largest `separation`
-CORE_LOSS, CORE_MAG = 0.2, 18.0  # a star is in a core if the windows' τ exceeds this at its G, or at that one
+CORE_LOSS, CORE_MAG = 0.1, 19.0  # a star is in a core if the windows' τ exceeds this at its G, or at that one
+GLARE_CONTRAST, GLARE_RADIUS = 10.0, 12.0  # mag and arcseconds; the fit had few pairs of greater contrast
 
 _DEVIATES = np.linspace(-3.6, 3.6, 25)  # a standard normal's nodes
 _WEIGHTS = softmax(-(_DEVIATES**2) / 2)
@@ -42,7 +43,8 @@ class Crowding(NamedTuple):
             `FARTHEST` and 0 if none is known within that distance.
         blend: log10(0.001 + Σ f / (1 + s²)³) over close sources at s arcseconds with f times the star's flux.
         covered: Whether neighbours surround the star, so that all but `cluster` are measured.
-        extrapolated: Whether it is in a core, where the counts of transits are unlike any that were fitted.
+        extrapolated: Whether it is in a core, where the counts of transits are unlike any that were fitted,
+            or in the glare of a far brighter source.
         pair_loss, window_loss: The medians of the two τ of `losses`.
         pair_spread, window_spread: The standard deviations of their logarithms.
     """
@@ -103,6 +105,7 @@ class Surroundings(NamedTuple):
         pairs = np.exp(pairs) * ~self.covered
         pair_spread = np.full(count, 2 * losses.radius_error[:-1].mean())  # the area goes as s₅₀²
         separation, contrast, blend = np.full(count, FARTHEST), np.zeros(count), np.zeros(count)
+        extrapolated = _in_core(mag, self.log_window_loss)
         if self.close_mag.shape[1]:
             apart, contrasts = self.close_separation, mag[:, None] - self.close_mag
             low, middle, high = (losses.pair_loss(apart, contrasts, z).sum(axis=1) for z in (-1, 0, 1))
@@ -111,6 +114,7 @@ class Surroundings(NamedTuple):
             separation = np.minimum(apart[:, 0], FARTHEST)
             contrast = np.where(separation < FARTHEST, contrasts[:, 0], 0)
             blend = (10 ** (0.4 * contrasts) / (1 + apart**2) ** 3).sum(axis=1)
+            extrapolated |= ((contrasts > GLARE_CONTRAST) & (apart < GLARE_RADIUS)).any(axis=1)
         return Crowding(
             self.density,
             brighter,
@@ -120,7 +124,7 @@ class Surroundings(NamedTuple):
             contrast,
             np.log10(0.001 + blend),
             self.covered,
-            _in_core(mag, self.log_window_loss),
+            extrapolated,
             pairs,
             pair_spread,
             np.exp(windows),

@@ -99,9 +99,13 @@ class Losses(NamedTuple):
         """s₅₀ in arcseconds, made larger by z of its standard deviations."""
         return np.exp(np.interp(contrast, CONTRAST_KNOTS, self.log_radius + z * self.radius_error))
 
+    def resolved(self, separation: np.ndarray, contrast: np.ndarray, z: float = 0) -> np.ndarray:
+        """R, for a separation in arcseconds."""
+        return 1 / (1 + (self.radius(contrast, z) / np.maximum(separation, 0.01)) ** self.sharpness)
+
     def pair_loss(self, separation: np.ndarray, contrast: np.ndarray, z: float = 0) -> np.ndarray:
         """τ from a source so many arcseconds from a star that is `contrast` magnitudes fainter."""
-        resolved = 1 / (1 + (self.radius(contrast, z) / np.maximum(separation, 0.01)) ** self.sharpness)
+        resolved = self.resolved(separation, contrast, z)
         return -np.log(resolved + (1 - resolved) * expit(-contrast / _TOSS_UP))
 
     def chance_pair_loss(self, published: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The user's rows of `gaia_source` around the stars of a prediction."""
 
+import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ def read_neighbours(source: Any) -> Neighbours | None:
     """The rows of a file, a folder, a table or a `StarList`. `Neighbours` and None pass through."""
     if source is None or isinstance(source, Neighbours):
         return source
-    from gaiastate.inputs.readers.star_lists import STAR_COLUMNS, TRUTHS, StarReader, with_python_advice
+    from gaiastate.inputs.readers.star_lists import STAR_COLUMNS, TRUTHS, StarReader
 
     files: dict[str, None] = {}
 
@@ -30,9 +32,13 @@ def read_neighbours(source: Any) -> Neighbours | None:
 
     unused = {*STAR_COLUMNS, *TRUTHS, "source_id", "name"} - set(_USED)
     try:
-        parts = [[part[name] for name in _USED] for part in StarReader(source, unused=unused, resolver=check)]
+        with warnings.catch_warnings(record=True, action="always") as notices:
+            reader = StarReader(source, unused=unused, resolver=check)
+            parts = [[part[name] for name in _USED] for part in reader]
     except InputError as error:
-        raise InputError(with_python_advice(str(error), "neighbours", "neighbours=StarList(...)")) from None
+        raise InputError(_without_flags(str(error))) from None
+    for given in notices:
+        notice(_without_flags(str(given.message)))
     ra, dec, mag, epochs = np.concatenate(parts, axis=1)
     name = next(iter(files)) + f" and {len(files) - 1} more" * (len(files) > 1)
     if np.isnan(mag).all():
@@ -51,7 +57,8 @@ def neighbours_record(neighbours: Neighbours | None) -> dict[str, str]:
     if neighbours is None:
         return {}
     cut = f", cut at G = {neighbours.limit:.1f}" if np.isfinite(neighbours.limit) else ""
-    return {"neighbours": f"{Path(neighbours.name).name}: {len(neighbours):,} sources{cut}"}
+    size = f"{len(neighbours):,} source{'s' * (len(neighbours) > 1)}"
+    return {"neighbours": f"{Path(neighbours.name).name}: {size}{cut}"}
 
 
 def places_among(neighbours: Neighbours | None, stars: Stars, epoch: float) -> tuple[np.ndarray, np.ndarray]:
@@ -59,3 +66,9 @@ def places_among(neighbours: Neighbours | None, stars: Stars, epoch: float) -> t
     if neighbours is None:
         return stars.ra, stars.dec
     return stars.places(epoch if np.isnan(neighbours.epoch) else neighbours.epoch)
+
+
+def _without_flags(message: str) -> str:
+    """The reader suggests flags such as --column, but those describe the stars and not their neighbours."""
+    advice = "; for neighbours, use the archive's headings and units, or in Python a StarList"
+    return re.sub(r"; [^;]* --[a-z].*", advice, message)
