@@ -180,8 +180,8 @@ class State:
         return mean + sd * z
 
     @cached_property
-    def packed_curves(self) -> dict[int, NDArray[np.int8]]:
-        """Where predictions keep `curve_draws` by bin, so that calls on the same fit make them only once."""
+    def derived(self) -> dict[str, Any]:
+        """Where products keep what they make from this fit, so that further calls need not make it again."""
         return {}
 
     def draws(self, flags: Flags, which: slice = ALL_DRAWS) -> Singles:

@@ -6,7 +6,7 @@ the star's share.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numba import njit
@@ -80,7 +80,7 @@ class Chances:
     def __init__(
         self, state: State | None, dead_times: DeadTimes, proxy: bool, calibration: Calibration | None = None
     ) -> None:
-        self._state = None if state is None else WholeMission(_remembering_curves(state))
+        self._state = None if state is None else _whole_mission(state)
         self._calibration = calibration
         self._dead_times, self._fitted = dead_times, PROXY if proxy else FIT
         self._names = np.append(dead_times.names, UNLISTED_GAPS)
@@ -222,13 +222,12 @@ def multiply_intervals(p: np.ndarray, share: np.ndarray) -> None:
         p[0, i] *= share[0, i]
 
 
-def _remembering_curves(state: State) -> State:
-    """The same state, reading or making each bin's curves once and holding them at their stored precision."""
+def _whole_mission(state: State) -> WholeMission:
+    """One for each fit, so that its tables and each bin's curves (at their stored precision) are reused."""
 
-    def curves(mag_bin: int) -> np.ndarray:
-        if mag_bin not in state.packed_curves:
-            steps = np.rint(state.curve_draws(mag_bin) / X_STEP)
-            state.packed_curves[mag_bin] = steps.clip(-127, 127).astype(np.int8)
-        return state.packed_curves[mag_bin] * np.float32(X_STEP)
+    @cache
+    def packed(mag_bin: int) -> np.ndarray:
+        return np.rint(state.curve_draws(mag_bin) / X_STEP).clip(-127, 127).astype(np.int8)
 
-    return replace(state, curves=curves)
+    made = WholeMission(replace(state, curves=lambda mag_bin: packed(mag_bin) * np.float32(X_STEP)))
+    return state.derived.setdefault("whole mission", made)
