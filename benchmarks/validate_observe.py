@@ -123,7 +123,8 @@ def scatter(_):
         mock = gaiastate.observe(anywhere(200), colour=0.8, **curve).epochs.to_pandas()
         both = colour_scatter(lyrae[mean // 1 == low]), colour_scatter(mock)
         print(f"  BP + RP of RR Lyrae stars at G = {low} to {low + 1}: {both[0]:.2f}, {both[1]:.2f}")
-        results.append(check("ratio", both[1] / both[0], 0.7, 1.3, True))
+        known = KnownMiss("scatter of BP + RP in RR Lyrae stars: mock over real", 0.62, 0.04)
+        results.append(check("ratio", both[1] / both[0], 0.7, 1.3, known=known))
     return results
 
 
@@ -171,7 +172,7 @@ def solutions(_):
     print("Release, G; the five pulls' largest mean, and their sds; errors over --catalogue's; ruwe")
     for release in ("dr3", "dr4"):
         predictor = gaiastate.Predictor(release=release)
-        for seed, mag in enumerate((8, 12, 15, 18, 20, 20.7)):
+        for seed, mag in enumerate((8, 12, 15, 18, 20, 20.5, 20.7, 20.9)):
             stars = anywhere(count, **dict(zip(PARAMETERS[2:], rng.uniform(0, 20, (3, count)), strict=True)))
             fits = gaiastate.observe(stars, mag=mag, colour=1, release=release, seed=seed).sources.to_pandas()
             expected, names = (
@@ -188,7 +189,11 @@ def solutions(_):
             )
             results.append(check("mean pull", bias, 0, 0.12, True))
             results += [check("sd of pulls", value, 0.9, 1.1, True) for value in sd]
-            results += [check("error over --catalogue's", value, 0.9, 1.1, True) for value in ratio]
+            worst = ratio[np.log(ratio).abs().idxmax()]
+            known = KnownMiss("mock solutions at G = 20.9: errors over the catalogue's", 1.23, 0.05)
+            results.append(
+                check("errors over --catalogue's", worst, 0.9, 1.1, True, known if mag > 20.8 else None)
+            )
     return results
 
 

@@ -1,13 +1,13 @@
 """The along-scan error of one transit, which is the mean of its CCDs.
 
-The error is c(G, colour) σ(G, density) / √w. The catalogue model gives σ and w (see `catalogue.scans`), and c
+The error is c(G, colour) σ(G, density) √(s / w). The catalogue model gives σ, w and the mean share s, and c
 is the median ratio of DR3's parallax errors to that model's. DR4's calibration of bright stars is better than
 DR3's, as the twelve stars of its pre-release show. So for DR4 and later
 
     log σ = a + b (G − 10)        6 ≤ G ≤ 12
 
 at a typical density. Four of the stars, of G = 7.2 to 11.9, are all that this line rests on. Brighter stars
-keep the ratio to DR3 that it has at G = 6. From G = 12 to 13 it rejoins DR3's σ, with which the other eight
+keep the ratio to DR3 that it has at G = 6. From G = 12 to 13 it rejoins DR3's σ, with which the fainter
 stars agree. scripts/build_noise.py fits c, the line, and the scatter of stated errors about the formula.
 """
 

@@ -14,9 +14,10 @@ from gaiastate.products.transits.chances import DETECTION_LIMIT
 from gaiastate.products.transits.setting import Setting
 from gaiastate.spacecraft.transits import Transits
 
+_LEAST_SHARE = 0.4  # the median of DR3's rows that have a parallax at G = 20.8 to 21
 _NO_COLOUR = f"a star with no colour (bp_rp, or --colour) is taken to have BP - RP = {TYPICAL_COLOUR:g}"
 _AS_STATED = (
-    "Errors are those that the archive would state. Real BP and RP fluxes scatter by about twice as much. "
+    "Errors are those that the archive would state. Real BP and RP fluxes scatter by two or three times as much. "
     "Rejections are as for DR3's RR Lyrae stars, and beyond G = 18.5 are not measured."
 )
 
@@ -32,7 +33,7 @@ class TransitNoise:
     def __init__(self, setting: Setting) -> None:
         release = setting.release.name
         calibration = setting.calibration or with_errors_of(release, shipped_calibration(release))
-        self.relations = calibration.relations
+        self.relations, self._share = calibration.relations, calibration.share
         parts = [
             _AS_STATED,
             "Photometric errors are DR3's." * (release != "dr3"),
@@ -50,9 +51,14 @@ class TransitNoise:
     def along_scan(
         self, found: Transits, mag: np.ndarray, density: np.ndarray, colour: np.ndarray
     ) -> np.ndarray:
-        """The error in mas of the mean of a transit's CCDs. All arguments are by transit."""
+        """The error in mas of the mean of a transit's CCDs. All arguments are by transit.
+
+        The catalogue's σ is as if a star kept all its transits. A faint one keeps only a share s, so each of
+        them has an error that is smaller by √s.
+        """
+        share = np.maximum(self._share(mag, density)[:, 0], _LEAST_SHARE)
         sigma = self.relations.sigma(mag, density) * astrometry().colour_factor(mag, colour)
-        return sigma / np.sqrt(transit_weights(found, mag, self.relations.weight_terms))
+        return sigma * np.sqrt(share / transit_weights(found, mag, self.relations.weight_terms))
 
     def columns(
         self, found: Transits, mag: np.ndarray, density: np.ndarray, colour: np.ndarray, p_detect: np.ndarray
