@@ -4,7 +4,7 @@ import pickle
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -12,6 +12,11 @@ from gaiastate.cli import star
 from gaiastate.cli.options import Calibrated, Fitted, OwnGaps, OwnRun, Seed
 from gaiastate.errors import InputError
 from gaiastate.progress import progress_bar
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from gaiastate.cli.terminal import Seen
 
 
 def observe(
@@ -56,8 +61,8 @@ def observe(
 ) -> None:
     """Write mock epoch photometry and epoch astrometry of your sources, under the archive's names."""
     from gaiastate.cli import terminal
-    from gaiastate.products.epochs.observe import mock_table, observed_pieces
-    from gaiastate.products.exports.writers import table_format, write_table
+    from gaiastate.products.epochs.observe import observed_pieces
+    from gaiastate.products.exports.writers import table_format
     from gaiastate.storage.guard import check_outputs
 
     words = star.checked_words(position or [], "observe")
@@ -72,12 +77,31 @@ def observe(
     options: dict[str, Any] = {"mag": mag, "colour": colour, "light_curve": light_curve, "offset": offset}
     options |= {"release": release, "run": run, "model": model, "gaps": gaps, "calibration": calibration}
     pieces, meta = observed_pieces(*given, seed=seed, **options)
-    seen, sizes = terminal.Seen(), []
+    seen = terminal.Seen()
+    rows, count = _write(pieces, meta, output, solutions, seen)
+    print(f"Wrote {rows:,} epochs of {count:,} star{'s' * (count != 1)} to {output}")
+    if solutions:
+        print(f"Wrote their solutions to {solutions}")
+    seen.meta = meta | {"release": meta["release"].split()[1].lower()}
+    print(terminal.notes(seen))
 
-    # The solutions wait on disk while the epochs are written, so that memory does not grow with the list.
-    with tempfile.TemporaryFile() as waiting, progress_bar("Observing") as advance:
 
-        def epochs() -> Iterator[Any]:
+def _write(
+    pieces: Iterator[tuple[Any, Any]], meta: dict[str, Any], output: str, solutions: str | None, seen: "Seen"
+) -> tuple[int, int]:
+    """Return the numbers of epochs and of stars. The solutions wait on disk while the epochs are written."""
+    from gaiastate.products.epochs.observe import mock_table
+    from gaiastate.products.exports.writers import write_table
+    from gaiastate.storage.atomic import partial_path
+
+    sizes: list[int] = []
+    with (
+        partial_path(place := Path(solutions or output)),  # makes the folder, and names it in any failure
+        tempfile.TemporaryFile(dir=place.parent) as waiting,
+        progress_bar("Observing") as advance,
+    ):
+
+        def epochs() -> Iterator["Table"]:
             for transits, sources in pieces:
                 if solutions:
                     pickle.dump(sources, waiting)
@@ -90,10 +114,4 @@ def observe(
         if solutions:
             waiting.seek(0)
             write_table((mock_table(pickle.load(waiting), meta) for _ in sizes), solutions)
-    count = f"{sum(sizes):,} star{'s' * (sum(sizes) != 1)}"
-    print(
-        f"Wrote {rows:,} epochs of {count} to {output}"
-        + f", and the solutions to {solutions}" * bool(solutions)
-    )
-    seen.meta = meta | {"release": meta["release"].split()[1].lower()}
-    print(terminal.notes(seen))
+    return rows, sum(sizes)

@@ -58,7 +58,7 @@ def state_tree(state: State) -> "xr.DataTree":
         encoding = _PACKED | {"dtype": "int16", "scale_factor": step, "_FillValue": -(2**15)}
         efficiency[name] = xr.Variable(("t_gaia", "mag_bin"), state.moments[name], encoding=encoding)
     if state.curves is not None:
-        x = np.stack([state.curves(mag_bin) for mag_bin in range(N_BINS)])
+        x = np.stack([state.curve_draws(mag_bin) for mag_bin in range(N_BINS)])
         encoding = {"zlib": True, "complevel": 1, "dtype": "int8", "scale_factor": np.float32(X_STEP)}
         encoding |= {"_FillValue": -128, "chunksizes": (1, 1, len(t))}
         efficiency["x"] = xr.Variable(("mag_bin", "joint_draw", "t_gaia"), x, encoding=encoding)

@@ -40,9 +40,10 @@ class State:
     moments: Mapping[str, Singles]  # mean (of the efficiency), x_mean, x_sd, x_lag; each (cell, bin)
     outages: Mapping[int, Intervals]  # by index into SCOPES; 0 is the gaps
     profile: Profile
-    curves: Callable[[int], Singles] | None = None  # a bin's draws of x, (draw, cell), if they were stored
+    curves: Callable[[int], np.ndarray] | None = None  # a bin's draws of x, (draw, cell), if they were stored
     attrs: Mapping[str, Any] = field(default_factory=dict)
     effects: Effects | None = None  # if the model has covariates
+    curve_unit: float = 1.0  # of the values of `curves`
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
@@ -170,14 +171,14 @@ class State:
         mean, sd = (self.moments[name][:, mag_bin] for name in ("mean", "x_sd"))
         return _centre(mean, sd), sd
 
-    def curve_draws(self, mag_bin: int) -> Singles:
+    def curve_draws(self, mag_bin: int, which: slice = ALL_DRAWS) -> Singles:
         """Draws of x in one bin, (draw, cell). If none were stored, a Markov chain through the `gaussian`."""
         if self.curves is not None:
-            return self.curves(mag_bin)
+            return self.curves(mag_bin)[which] * np.float32(self.curve_unit)
         mean, sd = self.gaussian(mag_bin)
         z = np.random.default_rng(mag_bin).standard_normal((self.n_draws, len(mean)), dtype=np.float32)
         _correlate(z, np.ascontiguousarray(self.moments["x_lag"][:, mag_bin]))
-        return mean + sd * z
+        return mean + sd * z[which]
 
     @cached_property
     def derived(self) -> dict[str, Any]:
@@ -190,7 +191,7 @@ class State:
         result = np.empty((len(draws), len(flags.t)), dtype=np.float32)
         for mag_bin in np.unique(flags.mag_bin):
             part = np.flatnonzero(flags.mag_bin == mag_bin)
-            curves = self.curve_draws(int(mag_bin))[: self.n_draws][which]
+            curves = self.curve_draws(int(mag_bin), which)[: self.n_draws]
             result[:, part] = ndtr(curves[:, self._cells(flags.t[part])])
         result *= self.survival_draws(flags, which)
         for chain, intervals in self.outages.items():

@@ -90,7 +90,7 @@ class Forecast:
             cells = (flags.t[part] / state.cell_days).astype(np.intp) - self._origin[which, None]
             block, within = np.divmod(cells, self._block)
             cells = (np.take_along_axis(self._source[which], block, axis=1) + within) % self._cells
-            curves = state.curve_draws(int(mag_bin))[: state.n_draws][which]
+            curves = state.curve_draws(int(mag_bin), which)[: state.n_draws]
             result[:, part] = ndtr(np.take_along_axis(curves, cells, axis=1))
         result *= state.survival_draws(flags, which)
         order = np.argsort(flags.t, kind="stable")

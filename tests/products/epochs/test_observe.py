@@ -45,6 +45,12 @@ def test_solutions_have_unit_pulls_and_the_catalogues_errors(stars, mock):
     assert sources["matched_transits"].sum() == len(mock.epochs)
 
 
+def test_faint_stars_errors_allow_for_the_transits_that_they_lose(stars):
+    errors = observe(stars, mag=20.7).sources["parallax_error"].value
+    expected = gaiastate.Predictor().catalogue(stars, mag=20.7)["parallax_error"].value
+    assert np.nanmedian(errors / expected) == pytest.approx(1, abs=0.12)
+
+
 def test_abscissae_are_the_stars_direction_from_gaia_along_the_scan():
     star = {"ra": [40.0], "dec": [-35.0], "parallax": [300.0], "pmra": [900.0], "pmdec": [-500.0]}
     epochs, sources = observe(Table(star | {"ref_epoch": [2000.0]}), release="dr4", **ONE)
@@ -161,6 +167,7 @@ def test_the_commands_files_go_through_prepare(stars, mock, command, ending):
 def test_stars_that_cannot_be_observed_are_told_apart():
     with pytest.warns(InputWarning, match="n_unknown"):
         epochs, sources = observe(10, 20, mag=[np.nan, 25, 5], colour=1)
+    epochs.sort("g_transit_mag")
     assert set(epochs["source_id"]) == {3}
     assert (sources["n_unknown"] > 0).tolist() == [True, False, False]
     assert sources["errors_extrapolated"].tolist() == [False, False, True]
@@ -187,7 +194,12 @@ def test_bad_arguments_are_refused(options, words):
 def test_the_command_spares_its_inputs(command, tmp_path):
     (tmp_path / "orbit.csv").write_text(text := "time,east,north\n1600,0,0\n2800,1,1\n")
     given = ("observe", 10, -20, "--mag", 15, "--offset", "orbit.csv", "-o", "mock.csv")
-    for name, words in (("orbit.csv", "also an input"), ("mock.csv", "two outputs"), ("a.txt", "no format")):
+    for name, words in (
+        ("orbit.csv", "also an input"),
+        ("mock.csv", "two outputs"),
+        ("a.txt", "no format"),
+        ("orbit.csv/a.csv", "cannot write"),
+    ):
         status, _, error = command(*given, "--solutions", name)
         assert (status, words in error) == (1, True)
     assert [path.name for path in tmp_path.iterdir()] == ["orbit.csv"]

@@ -5,7 +5,7 @@ import numpy as np
 from gaiastate.models.catalogue.scans import ERRORS
 
 _AT_BARYCENTRE = "JD(TCB) - 2455197.5 at the barycentre"
-_FLUX = "electron / s"
+_FLUX = "1 / s"  # FITS has no unit for electrons
 
 # ESA's gaiasupdate will not read epoch astrometry without these columns.
 UNMODELLED = {
@@ -24,7 +24,7 @@ MOCK_COLUMNS: dict[str, tuple[str | None, str]] = {
         f"{prefix}_{name}": described
         for prefix in ("g_transit", "bp", "rp")
         for name, described in {
-            "flux": (_FLUX, "as measured; NaN if there is none"),
+            "flux": (_FLUX, "in electrons, as measured; NaN if there is none"),
             "flux_error": (_FLUX, "as the archive would state it"),
             "mag": ("mag", "of that flux, with DR3's zero point"),
         }.items()

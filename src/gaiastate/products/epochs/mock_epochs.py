@@ -19,7 +19,6 @@ from gaiastate.models.catalogue.sky import interpolate
 from gaiastate.models.flags import N_ROWS, Flags
 from gaiastate.models.noise.astrometry import astrometry
 from gaiastate.models.noise.photometry import BANDS, ZERO_POINTS, photometry
-from gaiastate.products.epochs.columns import UNMODELLED
 from gaiastate.products.epochs.offsets import Offsets
 from gaiastate.products.epochs.solution import Abscissae, partials, solve
 from gaiastate.products.positions import Columns, Targets
@@ -97,7 +96,7 @@ class Observer:
         for name, marks in caution(setting, targets, subjects, flags, owner).items():
             sources[name] = np.bincount(owner, marks, count) > 0
         sources["errors_extrapolated"] = np.bincount(seen.star, photometry().extrapolated(mags), count) > 0
-        return epochs | {name: np.full(len(keep), value) for name, value in UNMODELLED.items()}, sources
+        return epochs, sources
 
     def _deviates(
         self, before: int, targets: Targets, crossings: np.ndarray

@@ -9,7 +9,7 @@ from astropy.table import Table
 from gaiastate.errors import InputError, notice
 from gaiastate.parallel import map_threads
 from gaiastate.products.columns import labelled_table
-from gaiastate.products.epochs.columns import MOCK_COLUMNS
+from gaiastate.products.epochs.columns import MOCK_COLUMNS, UNMODELLED
 from gaiastate.products.epochs.mock_epochs import Observer
 from gaiastate.products.epochs.offsets import Offsets
 from gaiastate.products.positions import Columns, Targets, read_targets
@@ -18,7 +18,7 @@ from gaiastate.products.transits.setting import Setting
 from gaiastate.products.transits.timeline import Timeline
 from gaiastate.spacecraft.scan_windows import scan_windows
 
-_STARS_PER_CHUNK = 2048
+_STARS_PER_CHUNK = 1024
 _UNKNOWN = (
     "some crossings give no epoch, since the star has no G there or one that the fit does not cover; "
     "n_unknown counts them"
@@ -75,7 +75,10 @@ def observe(
 
 
 def mock_table(columns: Columns, meta: dict[str, Any]) -> Table:
-    """Epochs or solutions, with their units."""
+    """Epochs or solutions, with their units. Constant columns take no memory, and are read-only."""
+    if "transit_id" in columns:
+        count = len(columns["transit_id"])
+        columns = columns | {name: np.broadcast_to(value, count) for name, value in UNMODELLED.items()}
     return labelled_table(columns, meta, MOCK_COLUMNS)
 
 

@@ -229,5 +229,5 @@ def _whole_mission(state: State) -> WholeMission:
     def packed(mag_bin: int) -> np.ndarray:
         return np.rint(state.curve_draws(mag_bin) / X_STEP).clip(-127, 127).astype(np.int8)
 
-    made = WholeMission(replace(state, curves=lambda mag_bin: packed(mag_bin) * np.float32(X_STEP)))
+    made = WholeMission(replace(state, curves=packed, curve_unit=X_STEP))
     return state.derived.setdefault("whole mission", made)

@@ -17,8 +17,8 @@ from gaiastate.spacecraft.transits import Transits
 _LEAST_SHARE = 0.4  # the median of DR3's rows that have a parallax at G = 20.8 to 21
 _NO_COLOUR = f"a star with no colour (bp_rp, or --colour) is taken to have BP - RP = {TYPICAL_COLOUR:g}"
 _AS_STATED = (
-    "Errors are those that the archive would state. Real BP and RP fluxes scatter by two or three times as much. "
-    "Rejections are as for DR3's RR Lyrae stars, and beyond G = 18.5 are not measured."
+    "Errors are those that the archive would state. Real BP and RP fluxes scatter by two or three "
+    "times as much. Rejections are as for DR3's RR Lyrae stars, and beyond G = 18.5 are not measured."
 )
 
 
