@@ -5,7 +5,7 @@ A star's G and colour give its magnitude m in each band. The error e that the ar
     log e = log ē(m) + Q(m, z)        z ~ Normal(0, 1)
 
 where ē is the median and Q holds the quantiles of real errors about it, by their normal scores. The measured
-flux scatters by more than that, above all in BP and RP. Its standard deviation is
+flux scatters by more than that in BP and RP. Its standard deviation is
 
     σ = k(m) √((ē² + e²) / 2)
 

@@ -8,7 +8,7 @@ _AT_BARYCENTRE = "JD(TCB) - 2455197.5 at the barycentre"
 _FLUX = "1 / s"  # FITS has no unit for electrons
 
 # ESA's gaiasupdate will not read epoch astrometry without these columns.
-UNMODELLED = {
+UNMODELLED: dict[str, np.number] = {
     "colour_factor_al": np.float32(0),
     "nu_eff_used_in_astrometry": np.float32(np.nan),
     "ipd_error_al": np.float32(np.nan),
