@@ -37,6 +37,7 @@ _SHARE, _WITHIN, _PER_STAR = slice(0, 3), 3, 4
 _DETECTED, _REJECTED, _USED, _AL_ERROR, _AL_NOISE = range(5)
 _COLOURS_KEPT, _FLUX_ERROR, _FLUX_NOISE, _PER_CROSSING = slice(5, 7), slice(7, 10), slice(10, 13), 13
 
+_LEAST_PERIODS = 9  # for a solution, as in DR3
 _SECONDS_AFTER_G = (0.0, 27.2, 34.7)
 _NANOSECONDS = DAY * 1e9
 _IN_CATALOGUE = [[kept.name for kept in KEPT].index(f"phot_{band}_n_obs") for band in BANDS[1:]]
@@ -63,7 +64,7 @@ class Observer:
 
     def __init__(self, setting: Setting, timeline: Timeline, offsets: Offsets, seed: int, draw: int) -> None:
         self._setting, self._timeline, self._offsets, self._seed = setting, timeline, offsets, seed
-        self.draw, self.noise = draw, TransitNoise(setting)
+        self._draw, self.noise = draw, TransitNoise(setting)
         self._epoch = setting.catalogue_meta["ref_epoch"]
 
     def __call__(self, piece: tuple[int, Targets]) -> tuple[Columns, Columns]:
@@ -90,7 +91,7 @@ class Observer:
             name: targets.labels[name] for name in ("source_id", "name") if name in targets.labels
         }
         sources["ref_epoch"] = np.full(count, self._epoch)
-        sources |= solve(used, stars, 9, own[_WITHIN])
+        sources |= solve(used, stars, _LEAST_PERIODS, own[_WITHIN])
         sources["matched_transits"] = np.bincount(seen.star, minlength=count)
         sources["n_unknown"] = np.bincount(found.star[np.isnan(chance)], minlength=count)
         for name, marks in caution(setting, targets, subjects, flags, owner).items():
@@ -102,9 +103,8 @@ class Observer:
         self, before: int, targets: Targets, crossings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Standard normal deviates (kind, star) and (kind, crossing)."""
-        places = (
-            np.rint(np.column_stack([targets.stars.ra, targets.stars.dec + 90]) * 1e3).astype(int).tolist()
-        )
+        degrees = np.column_stack([targets.stars.ra, targets.stars.dec + 90])
+        places = np.rint(1000 * degrees).astype(int).tolist()
         own, z = np.empty((len(places), _PER_STAR)), np.empty((crossings.sum(), _PER_CROSSING), np.float32)
         for star, (place, stop) in enumerate(zip(places, crossings.cumsum(), strict=True)):
             rng = np.random.default_rng([self._seed, before + star, *place])
@@ -116,14 +116,13 @@ class Observer:
         self, targets: Targets, flags: Flags, subjects: Subjects, owner: np.ndarray, luck: np.ndarray
     ) -> np.ndarray:
         """Each crossing's chance of a detection. `owner` is the star of each subject."""
-        chance = self._setting.chances.unshared_draws(flags, subjects.mag, slice(self.draw, self.draw + 1))[
-            :, 0
-        ]
+        which = slice(self._draw, self._draw + 1)
+        chance = self._setting.chances.unshared_draws(flags, subjects.mag, which)[:, 0]
         if (calibration := self._setting.calibration) is None:
             return chance
         field = field_realisation(targets.stars.ra, targets.stars.dec, 1, self._seed).T
         deviates, mag = np.vstack([field, luck])[:, owner], np.nan_to_num(subjects.mag)
-        return chance * calibration.shares.sample(mag, subjects.density, self.draw, deviates)[flags.star]
+        return chance * calibration.shares.sample(mag, subjects.density, self._draw, deviates)[flags.star]
 
     def _photometry(self, detections: _Detections) -> Columns:
         """BP and RP are kept as often as the catalogue counts them, and are rejected whenever G is."""
@@ -157,16 +156,11 @@ class Observer:
         error = self.noise.along_scan(found, mags[0], density, colour)
         error = astrometry().stated_errors(error, mags[0], z[_AL_ERROR]).astype(np.float32)
         degrees, factor = found.scan_angle.astype(np.float32), found.parallax_factor_al.astype(np.float32)
-        angle, years, stars = (
-            np.radians(degrees, dtype=float),
-            t_to_year(found.t_bary + delay),
-            targets.stars[found.star],
-        )
+        angle, years = np.radians(degrees, dtype=float), t_to_year(found.t_bary + delay)
+        stars = targets.stars[found.star]
         truth = [*self._offsets.at(found, targets.labels), stars.parallax, stars.pmra, stars.pmdec]
-        x = (
-            np.einsum("it,it->t", partials(angle, factor, years - stars.ref_epoch), truth)
-            + error * z[_AL_NOISE]
-        )
+        x = np.einsum("it,it->t", partials(angle, factor, years - stars.ref_epoch), truth)
+        x += error * z[_AL_NOISE]
         used = ndtr(z[_USED]) < self._setting.in_samples(flags)[ASTROMETRY] * self.noise.relations.usable
         columns = {
             "obs_time_tcb": np.rint((found.t_gaia + delay) * _NANOSECONDS).astype(np.int64),
