@@ -13,16 +13,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from checks import KnownMiss, check
+from held_out_rows import held_out_calibrations, with_folds
 
 import gaiastate
 from gaiastate.models.catalogue.row import COUNTS
 from gaiastate.models.catalogue.scans import CORRELATIONS
-from gaiastate.products.selection.calibrate import fit_rows, held_out, write_calibration
-from gaiastate.products.transits.setting import Setting
+from gaiastate.products.selection.calibrate import write_calibration
 from gaiastate.state.calibration import read_calibration
 from scripts.build_calibration import for_dr2, real_rows
 
-FOLDS = 3
 CLASSES = [0, 19, 20, 20.5, 20.7, 20.85, 21, 22]
 STAR = ["ra", "dec", "parallax", "pmra", "pmdec", "ref_epoch", "phot_g_mean_mag"]
 FAINTEST = KnownMiss("random rows beyond G = 21: published over expected counts", 1.18, 0.02)
@@ -30,12 +29,8 @@ WITH_PARALLAX = KnownMiss("random rows: largest error in the share with a parall
 DR2_ERRORS = KnownMiss("DR2: median error of parallax_error", 0.071, 0.004)
 
 
-def with_folds(rows):
-    rows = rows[rows["phot_g_mean_mag"] <= 22].reset_index(drop=True)
-    fields = rows.groupby(["kind", "field"])["dec"].std()
-    compact = {field: i % FOLDS for i, (_, field) in enumerate(fields.index[fields < 10])}
-    fold = rows["field"].map(compact).fillna(pd.Series(held_out(rows, FOLDS)))
-    return rows.assign(fold=fold, G=pd.cut(rows["phot_g_mean_mag"], CLASSES))
+def with_classes(rows):
+    return with_folds(rows).assign(G=lambda kept: pd.cut(kept["phot_g_mean_mag"], CLASSES))
 
 
 def predicted(rows, **options):
@@ -44,12 +39,10 @@ def predicted(rows, **options):
 
 
 def cross_validate(folder):
-    dr3, dr2, parts = with_folds(real_rows("dr3")), with_folds(real_rows("dr2")), ([], [])
-    for fold in range(FOLDS):
-        new, old = folder / f"dr3-{fold}.nc", folder / f"dr2-{fold}.nc"
-        if not new.exists():
-            write_calibration(*fit_rows(dr3[dr3["fold"] != fold], Setting(calibration="none"), "rows"), new)
-        write_calibration(for_dr2(read_calibration(new), dr2[dr2["fold"] != fold]), None, old)
+    dr3, dr2, parts = with_classes(real_rows("dr3")), with_classes(real_rows("dr2")), ([], [])
+    for fold, new in enumerate(held_out_calibrations(folder)):
+        old = folder / f"dr2-{fold}.nc"
+        write_calibration(for_dr2(read_calibration(new), dr2[dr2["fold"] != fold]), {}, old)
         parts[0].append(predicted(dr3[dr3["fold"] == fold], calibration=new))
         parts[1].append(predicted(dr2[dr2["fold"] == fold], calibration=old, release="dr2"))
     return map(pd.concat, parts)

@@ -10,17 +10,17 @@ from scipy.special import ndtri
 
 from gaiastate.errors import InputError
 from gaiastate.models.catalogue.fields import field_draws
+from gaiastate.models.catalogue.generative import RowModel
+from gaiastate.models.catalogue.regression import WITH_NEIGHBOURS, Regression
 from gaiastate.models.catalogue.row import N_DRAWS, Relations
 from gaiastate.models.catalogue.share import SHARES, Shares
-from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS, interpolate
+from gaiastate.models.catalogue.sky import DENSITY_KNOTS, LEAST_ROWS, MAG_KNOTS, class_of, covers, interpolate
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 2  # version 1 has no `window_step`
-MAG_CLASSES = np.array([1.7, 3, 5, 8, 13, 16, 18, 19, 20, 20.5, 20.75, 21, 21.3, 22])
-DENSITY_CLASSES = np.array([2.9, 3.5, 4.0, 4.5, 5.0, 5.4, 5.9])
-LEAST_ROWS = 5  # a class of magnitude and density with fewer has only its neighbours' answer
+FORMAT_VERSION = 3  # version 2 has no regressions, and version 1 has no `window_step` either
+SHARES_TRACE = "shares"
 
 _FINE = np.union1d(np.arange(7, 76) / 4, np.arange(760, 881) / 40), np.arange(58, 119) / 20
 _DIMS: dict[str, dict[str, tuple[str, ...]]] = {
@@ -34,6 +34,16 @@ _DIMS: dict[str, dict[str, tuple[str, ...]]] = {
         "probe": ("probe_transit",),
     },
 }
+_OF_REGRESSION = {
+    "coefficients": ("joint_draw", "coefficient"),
+    "root": ("coefficient", "other_coefficient"),
+    "log_spreads": ("joint_draw", "spread_term"),
+    "coupling": ("coupling_mag",),
+    "n_rows": ("mag_class", "density_class"),
+    "own_fields": ("own_field", "ra_dec_radius"),
+    "own_effects": ("joint_draw", "own_field", "field_mag"),
+}
+_SPECTRA = ("has_xp_continuous", "has_rv", "radial_velocity_error")
 
 
 class Calibration(NamedTuple):
@@ -43,6 +53,7 @@ class Calibration(NamedTuple):
         summary: The share's mean, 5% and 95% quantiles on a fine grid, from `summarise`.
         n_rows: The rows that were fitted in each class of magnitude and density.
         probe: The fit's probabilities for some fixed transits, by which it can be recognised.
+        regressions: Those of a published row; see `RowModel`.
     """
 
     shares: Shares
@@ -51,6 +62,19 @@ class Calibration(NamedTuple):
     n_rows: np.ndarray
     probe: np.ndarray
     attrs: Mapping[str, Any]
+    regressions: Mapping[str, Regression] = {}
+
+    def row_model(self, release: str) -> RowModel:
+        """The model of a whole row in a release. Each release has rules of its own for spectra."""
+        if not self.regressions:
+            raise InputError(
+                f"{self.attrs.get('origin', 'the calibration')}: is of an older format, which has no "
+                "model of a whole row; run `gaiastate calibrate` on its rows again"
+            )
+        borrowed = release != self.attrs["release"]
+        absent = _SPECTRA * (borrowed or release == "dr2") + ("good_ruwe", "ruwe") * (release == "dr2")
+        kept = {k: v for k, v in self.regressions.items() if k.removesuffix(WITH_NEIGHBOURS) not in absent}
+        return RowModel(release, self.shares, self.relations, kept, self.n_rows, borrowed)
 
     def share(self, mag: np.ndarray, density: np.ndarray) -> np.ndarray:
         """The mean share and its 90% interval over stars, fields and the posterior, (star, 3)."""
@@ -59,17 +83,6 @@ class Calibration(NamedTuple):
     def extrapolated(self, mag: np.ndarray, density: np.ndarray) -> np.ndarray:
         """Whether each star has a magnitude that can be used, but too few of the fitted rows are like it."""
         return covers(mag) & (self.n_rows.ravel()[class_of(mag, density)] < LEAST_ROWS)
-
-
-def covers(mag: np.ndarray) -> np.ndarray:
-    """Whether each magnitude is one for which the catalogue model gives an answer."""
-    return (mag >= MAG_KNOTS[0]) & (mag <= MAG_KNOTS[-1])
-
-
-def class_of(mag: np.ndarray, density: np.ndarray) -> np.ndarray:
-    """Flat indices into `Calibration.n_rows`."""
-    row = np.searchsorted(MAG_CLASSES[1:-1], mag)
-    return row * (len(DENSITY_CLASSES) - 1) + np.searchsorted(DENSITY_CLASSES[1:-1], density)
 
 
 def summarise(shares: Shares) -> np.ndarray:
@@ -86,8 +99,12 @@ def summarise(shares: Shares) -> np.ndarray:
     return summary
 
 
-def calibration_tree(calibration: Calibration, trace: "xr.DataTree | None") -> "xr.DataTree":
-    """The file's groups, with ArviZ's `posterior` and `sample_stats` if the sampler's trace is given."""
+def calibration_tree(calibration: Calibration, traces: "Mapping[str, xr.DataTree]") -> "xr.DataTree":
+    """The file's groups, with ArviZ's `posterior` and `sample_stats` from the sampler's traces.
+
+    Those of the shares are at the top. Each regression's are under `traces`, with the worst R-hat and ESS of
+    its variables in `diagnostics`; the chains of its coefficients are too large to keep.
+    """
     import xarray as xr
 
     records = {"shares": calibration.shares, "relations": calibration.relations, "tables": calibration}
@@ -95,16 +112,26 @@ def calibration_tree(calibration: Calibration, trace: "xr.DataTree | None") -> "
     for group, record in records.items():
         values = {name: (dims, np.float32(getattr(record, name))) for name, dims in _DIMS[group].items()}
         groups[group] = xr.Dataset(values, coords={"mag": MAG_KNOTS, "density": DENSITY_KNOTS})
-    if trace is not None:
-        groups["posterior"] = trace["posterior"].to_dataset().astype(np.float32).drop_attrs()
-        groups["sample_stats"] = trace["sample_stats"].to_dataset()[["diverging", "energy"]].drop_attrs()
-    for dataset in groups.values():
-        for variable in dataset.values():
-            variable.encoding = {"zlib": True, "shuffle": True} if variable.size > 1000 else {}
-    for variable in groups.get("posterior", {}).values():
-        variable.encoding |= {"dtype": "int16", "scale_factor": np.float32(0.001), "_FillValue": -(2**15)}
+    for key, fitted in calibration.regressions.items():
+        values = {name: (dims, np.float32(getattr(fitted, name))) for name, dims in _OF_REGRESSION.items()}
+        groups[f"regressions/{key}"] = xr.Dataset(values)
+    for key, trace in traces.items():
+        where = "" if key == SHARES_TRACE else f"traces/{key}/"
+        posterior = trace["posterior"].to_dataset().drop_vars("coefficients", errors="ignore")
+        stats = trace["sample_stats"].to_dataset()[["diverging", *["energy"] * (not where)]]
+        groups[f"{where}posterior"] = posterior.astype(np.float32).drop_attrs()
+        groups[f"{where}sample_stats"] = stats.drop_attrs()
+        if where:
+            groups[f"{where}diagnostics"] = trace["diagnostics"].to_dataset()
+    for name, dataset in groups.items():
+        for variable in dataset.variables.values():
+            variable.encoding = {"zlib": True, "shuffle": True} if variable.size > 500 else {}
+        for values in dataset.values() if name.endswith("posterior") else ():
+            values.encoding |= {"dtype": "int16", "scale_factor": np.float32(0.001), "_FillValue": -(2**15)}
     tree = xr.DataTree.from_dict(groups)
-    tree.attrs = dict(calibration.attrs) | {"format_version": FORMAT_VERSION}
+    tree.attrs = dict(calibration.attrs) | {
+        "format_version": FORMAT_VERSION if calibration.regressions else 2
+    }
     return tree
 
 
@@ -127,7 +154,9 @@ def read_calibration(path: str | Path) -> Calibration:
                 *read("relations", Relations._fields[: -1 if attrs["format_version"] < 2 else None])
             )
             summary, n_rows, probe = read("tables", _DIMS["tables"])
-            return Calibration(shares, relations, summary, n_rows, probe, attrs)
+            keys = file["regressions"] if attrs["format_version"] > 2 else ()
+            regressions = {key: Regression._make(read(f"regressions/{key}", _OF_REGRESSION)) for key in keys}
+            return Calibration(shares, relations, summary, n_rows, probe, attrs, regressions)
     except InputError:
         raise
     except (OSError, KeyError, TypeError, ValueError) as error:

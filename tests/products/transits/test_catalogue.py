@@ -29,7 +29,7 @@ def test_the_shipped_calibrations_were_made_on_the_shipped_fit():
         calibration = read_calibration(path)
         assert made_on(calibration, load_fit(None, None)), "run scripts/build_calibration.py"
         assert calibration.attrs["converged"]
-    assert sum(path.stat().st_size for path in [DENSITY_FILE, *SHIPPED_CALIBRATIONS.values()]) < 1e6
+    assert sum(path.stat().st_size for path in [DENSITY_FILE, *SHIPPED_CALIBRATIONS.values()]) < 6e6
 
 
 def test_the_density_is_that_of_the_catalogues_own_pixels(real_data):

@@ -1,5 +1,6 @@
 """Choose rows of `gaia_source`, and sample the catalogue model's posterior for them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,22 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from gaiastate.fits.catalogue.relations import fit_relations
-from gaiastate.fits.catalogue.sample import sample
-from gaiastate.fits.convergence import check_convergence
+from gaiastate.fits.catalogue.sample import Sampler
+from gaiastate.fits.convergence import Convergence
 from gaiastate.models.catalogue.laws import count_likelihood
 from gaiastate.models.catalogue.model import Evidence, catalogue_model, surfaces
 from gaiastate.models.catalogue.row import ASTROMETRY, N_DRAWS, Relations, selection
 from gaiastate.models.catalogue.scans import Scans
 from gaiastate.models.catalogue.share import N_NODES, Shares
-from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS
-from gaiastate.state.calibration import (
-    DENSITY_CLASSES,
-    MAG_CLASSES,
-    Calibration,
-    class_of,
-    summarise,
-)
+from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS, class_of, count_by_class
+from gaiastate.state.calibration import Calibration, summarise
 
+_MOST_PROBLEMS = 6
 _ATTEMPTS = ((500, 0.85), (1500, 0.95))  # draws for each chain, and the target rate of acceptance
 
 
@@ -62,26 +58,25 @@ def fit_calibration(
     """
     relations = fit_relations(scans, rows, elsewhere)
     evidence = _evidence(scans.select(counted), rows[counted], relations)
-    model = catalogue_model(evidence)
-    for length, acceptance in _ATTEMPTS if draws is None else [(draws, _ATTEMPTS[0][1])]:
-        trace = sample(model, length, acceptance, seed)
-        posterior = {str(name): values.to_numpy() for name, values in trace["posterior"].dataset.items()}
-        checks = check_convergence(posterior, trace["sample_stats"]["diverging"].to_numpy())
-        if not checks.problems:
-            break
-    attrs: dict[str, Any] = {
-        "release": scans.release.name,
-        "rows": int(counted.sum()),
-        "seed": seed,
-        "converged": int(not checks.problems),
-        "max_rhat": checks.max_rhat,
-        "min_ess": checks.min_ess,
-        "problems": "; ".join(checks.problems) or "none",
-    }
-    shape = len(MAG_CLASSES) - 1, len(DENSITY_CLASSES) - 1
-    n_rows = np.bincount(class_of(evidence.mag, evidence.density), minlength=np.prod(shape)).reshape(shape)
-    shares = _at_knots(posterior)
+    trace, checks = Sampler(catalogue_model(evidence)).sample(_ATTEMPTS, draws, seed)
+    attrs = {"release": scans.release.name, "rows": int(counted.sum()), "seed": seed} | verdict({"": checks})
+    shares = _at_knots({str(name): values.to_numpy() for name, values in trace["posterior"].dataset.items()})
+    n_rows = count_by_class(evidence.mag, evidence.density)
     return Calibration(shares, relations, summarise(shares), n_rows, np.zeros(0), attrs), trace
+
+
+def verdict(checks: Mapping[str, Convergence], earlier: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """What a calibration records of the convergence of some named fits, and of `earlier` ones."""
+    earlier = earlier or {"max_rhat": 1.0, "min_ess": np.inf, "problems": "none"}
+    problems = [f"{name}: " * bool(name) + text for name, one in checks.items() for text in one.problems]
+    problems = [earlier["problems"]] * (earlier["problems"] != "none") + problems
+    return {
+        "converged": int(not problems),
+        "max_rhat": max([earlier["max_rhat"], *(one.max_rhat for one in checks.values())]),
+        "min_ess": min([earlier["min_ess"], *(one.min_ess for one in checks.values())]),
+        "problems": "; ".join(problems[:_MOST_PROBLEMS] + ["and more"] * (len(problems) > _MOST_PROBLEMS))
+        or "none",
+    }
 
 
 def _evidence(scans: Scans, rows: pd.DataFrame, relations: Relations) -> Evidence:

@@ -173,7 +173,7 @@ def _errors(
 
 def _precise(scans: Scans, rows: pd.DataFrame, covariance: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Who has a parallax, of those in uncut samples that pass the tests of G and of visibility periods."""
-    use = ~rows["needs_parallax"] & (rows["visibility_periods_used"] >= least_periods(scans))
+    use = ~rows["needs_parallax"] & (rows["visibility_periods_used"] >= least_periods(scans.release.name))
     use = use.to_numpy() & (scans.mag <= FAINTEST_PARALLAX)
     design = np.column_stack([precision_terms(scans, covariance), np.log(np.clip(share, 1e-3, 1))])[use]
     passed = rows["parallax"].notna().to_numpy()[use]

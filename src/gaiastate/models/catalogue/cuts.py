@@ -37,24 +37,25 @@ class Column(NamedTuple):
     Attributes:
         kind: Real numbers, whole numbers, a flag, or a column of which only the presence is modelled.
         needs: The star's true values, "colour" or "parallax", without which it can only be tested for null.
+        null_without: What a row must have for the column to have a value.
     """
 
     kind: Literal["real", "whole", "flag", "presence"] = "real"
     needs: tuple[str, ...] = ()
+    null_without: Literal["parallax", "colour", "rv", ""] = ""
 
 
 COLUMNS: dict[str, Column] = {
     "phot_g_mean_mag": Column(),
-    "parallax": Column(needs=("parallax",)),
-    "parallax_over_error": Column(needs=("parallax",)),
-    **dict.fromkeys(("pmra", "pmdec"), Column("presence")),
-    **dict.fromkeys(ERRORS, Column()),
-    "ruwe": Column(),
+    **dict.fromkeys(("parallax", "parallax_over_error"), Column("real", ("parallax",), "parallax")),
+    **dict.fromkeys(("pmra", "pmdec"), Column("presence", null_without="parallax")),
+    **dict.fromkeys((*ERRORS, "ruwe"), Column(null_without="parallax")),
     "visibility_periods_used": Column("whole"),
-    "bp_rp": Column(needs=("colour",)),
-    **dict.fromkeys(("phot_bp_mean_mag", "phot_rp_mean_mag"), Column("presence")),
-    **{f"phot_{band}_mean_flux_over_error": Column() for band in ("g", "bp", "rp")},
-    "radial_velocity": Column("presence"),
-    "radial_velocity_error": Column(),
+    "bp_rp": Column("real", ("colour",), "colour"),
+    **dict.fromkeys(("phot_bp_mean_mag", "phot_rp_mean_mag"), Column("presence", null_without="colour")),
+    "phot_g_mean_flux_over_error": Column(),
+    **{f"phot_{band}_mean_flux_over_error": Column(null_without="colour") for band in ("bp", "rp")},
+    "radial_velocity": Column("presence", null_without="rv"),
+    "radial_velocity_error": Column(null_without="rv"),
     "has_xp_continuous": Column("flag"),
 }

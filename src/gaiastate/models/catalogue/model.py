@@ -14,13 +14,12 @@ import pytensor.tensor as pt
 
 from gaiastate.models.catalogue.op import published_counts
 from gaiastate.models.catalogue.share import DISTURBANCE, LEAST_SPREAD, Shares
-from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS, hats
+from gaiastate.models.catalogue.sky import DENSITY_KNOTS, MAG_KNOTS, TYPICAL_DENSITY, hats
 
 _BRIGHT = [1.7, 4, 6, 8, 13, 17]
 _FAINT = MAG_KNOTS[MAG_KNOTS >= 19]
 _PIVOT = 20.5  # where the level is best measured
 _SPREAD_KNOTS = [6, 13, 19, 20, 20.7, 21]
-_TYPICAL_DENSITY = 4.3
 _FIELD_RANGES, _LEAST_IN_FIELD = [19, 20.3], 20
 _STRAY = 1e-4  # the chance of an arbitrary count, and of an arbitrary share: no odd row can steer the fit
 
@@ -84,7 +83,7 @@ def surfaces(free: dict[str, Any], mag: np.ndarray, density: np.ndarray, xp: Any
     Args:
         xp: NumPy, or `pytensor.tensor` for symbolic variables.
     """
-    crowding, at_knots = density - _TYPICAL_DENSITY, DENSITY_KNOTS - _TYPICAL_DENSITY
+    crowding, at_knots = density - TYPICAL_DENSITY, DENSITY_KNOTS - TYPICAL_DENSITY
     fall = xp.exp(free["log_fall"][:, None] + free["fall_crowding"][:, None] * at_knots)
     travelled = np.clip(mag[:, None], _FAINT[:-1], _FAINT[1:]) - np.clip(_PIVOT, _FAINT[:-1], _FAINT[1:])
     faint = ((free["pivot_level"] - travelled @ fall) * hats(density, DENSITY_KNOTS)).sum(axis=1)

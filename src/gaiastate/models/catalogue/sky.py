@@ -9,12 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
+from gaiastate.spacecraft.directions import unit_vectors
+
 DENSITY_FILE = Path(__file__).parent / "data" / "density.npy"
 DENSITY_STEP = 0.025  # the file holds whole multiples of this, at every whole degree of dec and ra
 MAG_KNOTS = np.array(
     [1.7, 4, 6, 8, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 19.5, 20, 20.25, 20.5, 20.7, 20.85, 21, 21.3, 22]
 )
 DENSITY_KNOTS = np.array([2.9, 4.0, 4.6, 5.2, 5.9])
+TYPICAL_DENSITY = 4.3
+MAG_CLASSES = np.array([1.7, 3, 5, 8, 13, 16, 18, 19, 20, 20.5, 20.75, 21, 21.3, 22])
+DENSITY_CLASSES = np.array([2.9, 3.5, 4.0, 4.5, 5.0, 5.4, 5.9])
+LEAST_ROWS = 5  # a class of magnitude and density with fewer has only its neighbours' answer
 
 _PATCH = 3.0  # degrees
 
@@ -30,6 +36,36 @@ def patch_of(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
     ring = np.rint(dec / _PATCH)
     cells = np.maximum(np.rint(360 / _PATCH * np.cos(np.radians(ring * _PATCH))), 1)
     return (1000 * (ring + 90 / _PATCH) + np.rint(ra / 360 * cells) % cells).astype(np.int64)
+
+
+def covers(mag: np.ndarray) -> np.ndarray:
+    """Whether each magnitude is one for which the catalogue model gives an answer."""
+    return (mag >= MAG_KNOTS[0]) & (mag <= MAG_KNOTS[-1])
+
+
+def class_of(mag: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """Flat indices into the table of `count_by_class`."""
+    row = np.searchsorted(MAG_CLASSES[1:-1], mag)
+    return row * (len(DENSITY_CLASSES) - 1) + np.searchsorted(DENSITY_CLASSES[1:-1], density)
+
+
+def count_by_class(mag: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """The number of stars in each class of magnitude and density."""
+    shape = len(MAG_CLASSES) - 1, len(DENSITY_CLASSES) - 1
+    return np.bincount(class_of(mag, density), minlength=np.prod(shape)).reshape(shape)
+
+
+def degrees_apart(ra: np.ndarray, dec: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The angles (star, place) to some places, whose first columns are ra and dec."""
+    cosine = unit_vectors(ra, dec) @ unit_vectors(places[:, 0], places[:, 1]).T
+    return np.degrees(np.arccos(cosine.clip(-1, 1)))
+
+
+def circle_around(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
+    """The ra, dec and radius, in degrees, of the circle about some places' mean that just holds them."""
+    x, y, z = unit_vectors(ra, dec).sum(axis=0)
+    middle = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
+    return np.append(middle, degrees_apart(ra, dec, middle[None]).max())
 
 
 def interpolate(

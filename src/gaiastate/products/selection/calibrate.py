@@ -1,6 +1,6 @@
 """Fit the catalogue model to rows of `gaia_source`, and score a calibration on rows that it has not seen."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from gaiastate.errors import InputError, notice
-from gaiastate.inputs.readers.catalogue_rows import read_rows
-from gaiastate.models.catalogue.row import KEPT, Relations, predict_rows
+from gaiastate.inputs.readers.catalogue_rows import OF_TRANSITS, read_rows
+from gaiastate.models.catalogue.expected_row import predict_rows
+from gaiastate.models.catalogue.row import KEPT, Relations
 from gaiastate.models.catalogue.scans import Scans
-from gaiastate.models.catalogue.sky import MAG_KNOTS, patch_of, source_density
-from gaiastate.products.positions import Targets
+from gaiastate.models.catalogue.sky import MAG_KNOTS, covers, patch_of, source_density
 from gaiastate.products.provenance import probe, product_record, shipped_calibration, warn_if_unconverged
+from gaiastate.products.selection.whole_rows import fit_whole_rows, scans_of, with_fields
 from gaiastate.products.transits.setting import Setting
 from gaiastate.progress import progress_bar
-from gaiastate.spacecraft.directions import Stars
-from gaiastate.state.calibration import Calibration, calibration_tree, covers
+from gaiastate.state.calibration import SHARES_TRACE, Calibration, calibration_tree
 from gaiastate.storage.atomic import atomic_path
 from gaiastate.storage.guard import check_outputs
 from gaiastate.storage.netcdf import netcdf_bytes
@@ -40,6 +40,10 @@ def calibrate(
 ) -> dict[str, Any]:
     """Fit the catalogue model to rows of `gaia_source`, and write a file for `Predictor(calibration=...)`.
 
+    Rows with `matched_transits`, `astrometric_matched_transits` and `visibility_periods_used` refit the
+    counts of transits and `p_published`. Any rows update what a published row holds, and the effects that are
+    measured in their fields are then applied to the stars there.
+
     Args:
         seed: The same seed gives the same result.
         sources: A file, folder or table, or a list of them. Each is one sample: uncut, or with parallaxes.
@@ -48,7 +52,7 @@ def calibrate(
         run, model: The fit to build on, as for `Predictor`; by default the shipped one.
         most_rows: The counts of at most this many rows are sampled, spread over magnitude and density. Five
             times as many serve the other columns. With rows to spare, a fifth of the fields is held out.
-        draws: For each of four chains. By default 500, or 1,500 if those have not converged.
+        draws: For each of four chains. By default as many as it takes to converge, within a limit.
 
     Returns:
         What the file records: the rows used, `converged` and `problems`, and any held-out scores.
@@ -58,14 +62,44 @@ def calibrate(
     setting = Setting(release, run, model, calibration="none")
     if setting.release.name == "mission":
         raise InputError("a calibration needs the published rows of dr2, dr3 or dr4, not mission")
-    rows = pd.concat([read_rows(source, setting.release.name) for source in sources], ignore_index=True)
+    if setting.state is None:
+        raise InputError("the run has no fit to calibrate; run `gaiastate fit`")
+    rows = pd.concat(
+        [with_fields(read_rows(one, setting.release.name)) for one in sources], ignore_index=True
+    )
     rows = rows.drop_duplicates(["ra", "dec"]).sort_values(["ra", "dec"]).sample(frac=1, random_state=seed)
-    held = held_out(rows, 5) == 0
-    held &= (~held).sum() >= most_rows
     name = ", ".join(str(s) if isinstance(s, str | Path) else "the table in memory" for s in sources)
-    shipped = shipped_calibration(setting.release.name)
+    calibration, traces = shipped_calibration(setting.release.name), {}
+    regressions = calibration.row_model(setting.release.name).regressions
+    counted = rows[list(OF_TRANSITS)].notna().all(axis=1)
     with progress_bar("Fitting the catalogue model"):
-        calibration, trace = fit_rows(rows[~held], setting, name, most_rows, draws, seed, shipped.relations)
+        if refit := counted.all() or counted.sum() >= _LEAST_ROWS:
+            calibration, traces[SHARES_TRACE] = _fit_counts(
+                rows[counted], setting, name, most_rows, draws, seed, run
+            )
+        else:
+            calibration = _without_counts(rows, setting, name, seed)
+        loosen = refit or calibration.attrs["release"] not in ("dr2", "dr3")
+        calibration = calibration._replace(regressions=regressions)
+        calibration, more = fit_whole_rows(calibration, rows, setting, draws, seed, loosen)
+    write_calibration(calibration, traces | more, path)
+    warn_if_unconverged(calibration, str(path))
+    return dict(calibration.attrs)
+
+
+def _fit_counts(
+    rows: pd.DataFrame,
+    setting: Setting,
+    name: str,
+    most_rows: int,
+    draws: int | None,
+    seed: int,
+    run: str | Path | None,
+) -> tuple[Calibration, xr.DataTree]:
+    """`fit_rows`, scored on held-out fields if there are rows to spare."""
+    held, shipped = held_out(rows, 5) == 0, shipped_calibration(setting.release.name)
+    held &= (~held).sum() >= most_rows
+    calibration, trace = fit_rows(rows[~held], setting, name, most_rows, draws, seed, shipped.relations)
     _say_where_unsampled(rows[~held], name)
     scored = rows[held & ~rows["needs_parallax"]][:_MOST_SCORED]
     if len(scored) >= _LEAST_ROWS:
@@ -77,9 +111,23 @@ def calibrate(
     unknown = [k.name for k, v in zip(KEPT, calibration.relations.kept[0, 0], strict=True) if np.isnan(v)]
     if unknown := unknown + ["parallax_error"] * bool(np.isnan(calibration.relations.log_error).any()):
         notice(f"{name}: too few rows have {', '.join(unknown)}, so this calibration cannot predict them")
-    write_calibration(calibration, trace, path)
-    warn_if_unconverged(calibration, str(path))
-    return dict(calibration.attrs)
+    return calibration, trace
+
+
+def _without_counts(rows: pd.DataFrame, setting: Setting, name: str, seed: int) -> Calibration:
+    """The shipped shares and relations, recorded as the start of a calibration to these rows."""
+    if (usable := int(covers(rows["phot_g_mean_mag"]).sum())) < _LEAST_ROWS:
+        raise InputError(
+            f"{name}: has {usable} rows with a G from 1.7 to 22, and a calibration needs {_LEAST_ROWS}"
+        )
+    absent = " or ".join(column for column in OF_TRANSITS if rows[column].count() < _LEAST_ROWS)
+    notice(
+        f"{name}: has no {absent}, so the transits' counts and p_published stay those of the shipped "
+        "calibration. What a published row holds is learned from these rows"
+    )
+    shipped = shipped_calibration(setting.release.name)
+    attrs = {key: value for key, value in shipped.attrs.items() if key != "origin"} | product_record()
+    return shipped._replace(attrs=attrs | {"release": setting.release.name, "rows": usable, "seed": seed})
 
 
 def fit_rows(
@@ -98,8 +146,7 @@ def fit_rows(
     """
     from gaiastate.fits.catalogue.fit import fit_calibration, spread_out
 
-    if setting.state is None:
-        raise InputError("the run has no fit to calibrate; run `gaiastate fit`")
+    assert setting.state is not None
     rows, scans = usable_rows(rows, setting, _FOR_REGRESSIONS * most_rows)
     if len(rows) < _LEAST_ROWS:
         raise InputError(
@@ -122,7 +169,7 @@ def usable_rows(rows: pd.DataFrame, setting: Setting, most: int) -> tuple[pd.Dat
     rows = rows[covers(rows["phot_g_mean_mag"]) & ~(rows.get("cut", False) & (rows["phot_g_mean_mag"] > 16))]
     mag, ra, dec = (rows[column].to_numpy() for column in ("phot_g_mean_mag", "ra", "dec"))
     rows = rows[spread_out(mag, source_density(ra, dec), patch_of(ra, dec), most, 100)]
-    scans = _scans(rows, setting)
+    scans = scans_of(rows, setting)
     known = scans.total(scans.chance) > 0
     return rows[known], scans.select(known)
 
@@ -133,9 +180,9 @@ def held_out(rows: pd.DataFrame, folds: int) -> np.ndarray:
     return np.random.default_rng(0).integers(folds, size=62_000)[patch]
 
 
-def write_calibration(calibration: Calibration, trace: xr.DataTree | None, path: str | Path) -> None:
+def write_calibration(calibration: Calibration, traces: Mapping[str, xr.DataTree], path: str | Path) -> None:
     """Write the file whole, or not at all."""
-    content = netcdf_bytes(calibration_tree(calibration, trace))
+    content = netcdf_bytes(calibration_tree(calibration, traces))
     with atomic_path(path) as temporary:
         temporary.write_bytes(content)
 
@@ -160,15 +207,9 @@ def _say_where_unsampled(rows: pd.DataFrame, name: str) -> None:
         )
 
 
-def _scans(rows: pd.DataFrame, setting: Setting) -> Scans:
-    astrometry = (rows[column].to_numpy() for column in ("ra", "dec", "parallax", "pmra", "pmdec"))
-    stars = Stars(*astrometry, ref_epoch=setting.release.ref_epoch)  # type: ignore[misc]
-    return setting.scans(Targets({}, stars, rows["phot_g_mean_mag"].to_numpy(), np.zeros((len(rows), 4))))
-
-
 def _score(rows: pd.DataFrame, setting: Setting, calibration: Calibration) -> str:
     """One line on `matched_transits`."""
-    scans = _scans(rows, setting)
+    scans = scans_of(rows, setting)
     known = scans.total(scans.chance) > 0
     found = predict_rows(scans.select(known), calibration.shares, calibration.relations)
     mean, low, high = (found[f"matched_transits{end}"] for end in ("", "_low", "_high"))

@@ -14,8 +14,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from gaiastate.models.catalogue.sky import covers
 from gaiastate.spacecraft.magnitude_bins import magnitude_bin
-from gaiastate.state.calibration import covers
 
 # Each fainter bin, and the range of G over which its weight rises.
 FAINTER = {int(magnitude_bin(20.15)): (19.9, 20.3), int(magnitude_bin(20.45)): (20.4, 20.8)}

@@ -4,9 +4,10 @@ import numpy as np
 
 from gaiastate.errors import InputError
 from gaiastate.models.catalogue.crowding import Crowding, crowding, in_core
+from gaiastate.models.catalogue.expected_row import predict_rows
 from gaiastate.models.catalogue.neighbours import Neighbours
-from gaiastate.models.catalogue.row import predict_rows
 from gaiastate.models.catalogue.scans import Scans
+from gaiastate.models.catalogue.sky import covers
 from gaiastate.models.flags import Flags
 from gaiastate.products.positions import Columns, Targets
 from gaiastate.products.selection.neighbours import places_among
@@ -17,7 +18,7 @@ from gaiastate.products.transits.setting import Setting
 from gaiastate.products.transits.timeline import Timeline
 from gaiastate.spacecraft import orbit
 from gaiastate.spacecraft.focal_plane import on_ccd
-from gaiastate.state.calibration import Calibration, covers
+from gaiastate.state.calibration import Calibration
 
 _PLACE = ("t_gaia", "t_bary", "fov", "ccd_row")
 _ANGLES = ("zeta", "scan_angle", "parallax_factor_al", "parallax_factor_ac")
@@ -100,7 +101,8 @@ def catalogue_columns(
         *places_among(neighbours, targets.stars, setting.release.ref_epoch), scans.mag, neighbours
     )
     chosen = scans if known.all() else scans.select(known)
-    found = predict_rows(chosen, *calibration[:2], Crowding._make(part[known] for part in crowded))
+    model = calibration.row_model(setting.release.name) if calibration.regressions else None
+    found = predict_rows(chosen, *calibration[:2], Crowding._make(part[known] for part in crowded), model)
     for name, values in found.items():
         if draws or values.ndim == 1:
             own[name] = np.full((len(known), *values.shape[1:]), np.nan, np.float32)
