@@ -70,6 +70,7 @@ COMMANDS = [line for page in PAGES for block in blocks(page, "sh") for line in Q
 def test_commands_run(line, folder):
     words = [word.replace("RUN", "run") for word in shlex.split(line, comments=True)]
     smaller = ["--nside", "2"] if "--sky-map" in words else ["--end", "1680"] if words[0] == "export" else []
+    smaller = ["--nside", "1"] if "selection" in words else smaller
     done = CliRunner().invoke(app, words + smaller)
     assert done.exit_code == 0, (done.output, done.exception)
     written = words[words.index("-o") + 1] if "-o" in words else None

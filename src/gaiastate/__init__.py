@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from gaiastate.products.exports.export import export
     from gaiastate.products.exports.writers import write_table
     from gaiastate.products.selection.calibrate import calibrate
+    from gaiastate.products.selection.function import SelectionFunction
     from gaiastate.products.selection.sky_map import plot_sky, sky_map
     from gaiastate.products.transits.plot import plot_transits
     from gaiastate.products.transits.predict import Predictor, predict
@@ -39,6 +40,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Predictor",
+    "SelectionFunction",
     "StarList",
     "attitude_at",
     "build_attitude_model",
@@ -72,6 +74,7 @@ __all__ = [
 
 _MODULES = {
     "Predictor": "products.transits.predict",
+    "SelectionFunction": "products.selection.function",
     "StarList": "inputs.readers.stars.options",
     "attitude_at": "fits.attitude.fit",
     "build_attitude_model": "fits.attitude.fit",

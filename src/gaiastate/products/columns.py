@@ -67,12 +67,15 @@ _COLUMNS: dict[str, tuple[str | None, str]] = {
     **dict.fromkeys(CORRELATIONS, (None, "of a five-parameter solution")),
     "p_published": (None, "probability that a star of this G and place is in gaia_source"),
     "p_parallax": (None, "probability that it is there with a parallax"),
+    "p_selected": (None, "probability that a star is in gaia_source and passes the clause `where` in meta"),
     **{
         f"{name}_{end}": (None, f"its {level}% quantile")
-        for name in (*COUNTS, "p_published", "p_parallax")
+        for name in (*COUNTS, "p_published", "p_parallax", "p_selected")
         for end, level in (("low", 5), ("high", 95))
     },
-    **dict.fromkeys(("p_published_draw", "p_parallax_draw"), (None, "its joint posterior draws")),
+    **dict.fromkeys(
+        ("p_published_draw", "p_parallax_draw", "p_selected_draw"), (None, "its joint posterior draws")
+    ),
     "detected": (None, "whether the light curve has this crossing"),
     "rejected": (None, "detected, but flagged, untrusted or without a flux"),
     "g_expected": ("mag", "G from the star's other epochs, or from the given light curve"),

@@ -40,7 +40,7 @@ from gaiastate.storage.attitude import run_pointing
 from gaiastate.storage.guard import check_outputs
 from gaiastate.storage.run_folder import RunFolder
 
-FORMATS = ("ecsv", "netcdf", "scanninglaw", "pointing")
+FORMATS = ("ecsv", "netcdf", "scanninglaw", "pointing", "selection")
 FIELD_CENTRE_DELAY = float(FIELD_CENTRE_LAG / SPIN_RATE)  # days from AF1 to the centre of a field
 
 _LEVELS = 60_000  # netCDF draws are whole multiples of 1 / this
@@ -60,25 +60,46 @@ def export(
     step_seconds: float = 10.0,
     calibration: str | Path | None = None,
     pointing: str | None = None,
+    where: str | None = None,
+    nside: int | None = None,
+    mags: Any = None,
+    colour: float | None = None,
+    parallax: float | None = None,
+    release: str | None = None,
 ) -> None:
-    """Write a run's fit or attitude; with `run=None`, the shipped DR3 fit or inferred attitude.
+    """Write a run's fit, attitude or selection function; with `run=None`, the shipped ones.
 
     Args:
         run: A run folder, or None.
         path: The file to write.
         format: "ecsv" (efficiency with quantiles), "netcdf" (its joint draws), "scanninglaw" (the paper's
-            HDF5 layout) or "pointing" (.csv, .csv.gz, .parquet, or .pkl for gaiaunlimited).
+            HDF5 layout), "pointing" (.csv, .csv.gz, .parquet, or .pkl for gaiaunlimited) or "selection" (a
+            HEALPix × G grid: .nc for xarray, or .fits for healpy).
         model: Which of the run's fits: a built-in model's, or the name of your own. By default the best
             of the built-in ones.
         start, end: Times at Gaia, in days. By default the fit's span, or for a pointing the release's.
         step_seconds: Between the rows of a pointing file.
         calibration: As for `Predictor`.
         pointing: "commanded" or "inferred" (the shipped attitude), to write that in place of the default.
+        where: The clause of a selection grid, as for `SelectionFunction`. By default every published row.
+        nside, mags: The grid's resolution, by default 64; and its values of G, by default 50 from 4 to 21.5.
+        colour, parallax: The true BP − RP, and parallax in mas, of the grid's stars, if a cut needs them.
+        release: The grid's, as for `Predictor`.
     """
     kind = format.strip().lower()
     if kind not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
     check_outputs([path], [calibration, pointing])
+    of_grid = {"where": where, "nside": nside, "mags": mags, "colour": colour, "parallax": parallax}
+    foreign = {"start": start, "end": end} if kind == "selection" else of_grid | {"release": release}
+    if given := [name for name, value in foreign.items() if value is not None]:
+        raise InputError(f"{path}: the format {kind} takes no {given[0]}")
+    if kind == "selection":
+        from gaiastate.products.exports.selection import write_selection
+
+        options = {"run": run, "model": model, "calibration": calibration, "pointing": pointing}
+        write_selection(path, **of_grid, **options, release=release)
+        return
     if kind == "pointing":
         _pointing(run, pointing, Path(path), start, end, step_seconds)
         return

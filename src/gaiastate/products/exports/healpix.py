@@ -10,7 +10,8 @@ _COORDSYS = {"icrs": "C", "galactic": "G", "ecliptic": "E"}
 
 def map_column(table: Table) -> str:
     """The column that a sky map shows, unless another is asked for."""
-    return table.meta.get("map_column") or ("n_mean" if "n_mean" in table.colnames else "p_published")
+    main = [name for name in ("n_mean", "p_selected") if name in table.colnames]
+    return table.meta.get("map_column") or (main[0] if main else "p_published")
 
 
 def healpix_layout(table: Table) -> tuple[list[str], dict[str, Any]]:

@@ -1,5 +1,6 @@
 """Maps of the sky."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +30,9 @@ def sky_map(
     catalogue: bool = False,
     frame: str = "icrs",
     neighbours: Any = None,
+    where: str | None = None,
+    colour: float | None = None,
+    parallax: float | None = None,
     **options: Any,
 ) -> Table:
     """The transits and expected detections of a star of magnitude `mag` at the centre of each HEALPix pixel.
@@ -38,6 +42,8 @@ def sky_map(
         catalogue: Give the columns of `Predictor.catalogue` instead.
         frame: Of the pixels: icrs, galactic or ecliptic. The columns `ra` and `dec` are always ICRS.
         neighbours: As for `Predictor.catalogue`.
+        where: Give the columns of `SelectionFunction` for this clause instead, or after the catalogue's.
+        colour, parallax: With `where`, the star's true BP − RP, and parallax in mas.
         options: Those of `Predictor`.
 
     Returns:
@@ -49,14 +55,23 @@ def sky_map(
         raise InputError(f"nside must be a power of two up to 1024, not {nside}")
     if (frame := frame.strip().lower()) not in _FRAMES:
         raise InputError(f"a map cannot be in the frame {frame!r}; choose from {', '.join(_FRAMES)}")
-    predictor, pixels = averaging_predictor(**options), np.arange(12 * nside**2)
+    if where is None and (colour, parallax) != (None, None):
+        raise InputError("only a map of a selection function takes a colour or a parallax; give where too")
+    pixels = np.arange(12 * nside**2)
     ra, dec = _to_icrs(HEALPix(nside, order="nested").healpix_to_lonlat(pixels), frame)
     about = {"mag": float(mag), "nside": nside, "ordering": "nested", "frame": frame}
+    if where is not None:
+        from gaiastate.products.selection.function import selection_at_places
+
+        with progress_bar("Mapping the sky"):
+            table = selection_at_places(
+                where, ra, dec, mag, colour, parallax, catalogue, neighbours, **options
+            )
+        return _by_pixel(table, about)
+    predictor = averaging_predictor(**options)
     if catalogue:
         with progress_bar("Mapping the sky"):
-            table = predictor.catalogue(ra, dec, mag=mag, neighbours=neighbours)
-        rows = {name: np.asarray(table[name]) for name in table.colnames if name not in ("source_id", "mag")}
-        return labelled_table({"healpix": pixels} | rows, table.meta | about)
+            return _by_pixel(predictor.catalogue(ra, dec, mag=mag, neighbours=neighbours), about)
     sums, beyond = np.zeros((3, len(pixels))), np.zeros(len(pixels), dtype=bool)
     with progress_bar("Mapping the sky", len(pixels)) as advance:
         for piece in predictor.chunks(ra, dec, mag=mag, neighbours=neighbours):
@@ -77,6 +92,11 @@ def sky_map(
     )
 
 
+def _by_pixel(table: Table, about: dict[str, Any]) -> Table:
+    rows = {name: np.asarray(table[name]) for name in table.colnames if name not in ("source_id", "mag")}
+    return labelled_table({"healpix": np.arange(len(table))} | rows, table.meta | about)
+
+
 def _to_icrs(angles: tuple[Any, Any], frame: str) -> tuple[np.ndarray, np.ndarray]:
     if frame == "icrs":
         return angles[0].deg, angles[1].deg
@@ -87,7 +107,7 @@ def _to_icrs(angles: tuple[Any, Any], frame: str) -> tuple[np.ndarray, np.ndarra
 
 
 def plot_sky(table: Table, column: str | None = None) -> "Figure":
-    """A Mollweide view of a column of a table from `sky_map`; by default `n_mean` or `p_published`.
+    """A Mollweide view of a column of a table from `sky_map`; by default its main one.
 
     Args:
         table: From `sky_map`.
@@ -105,7 +125,7 @@ def plot_sky(table: Table, column: str | None = None) -> "Figure":
     if column not in table.colnames:
         raise InputError(f"the map has no column {column!r}; choose from {', '.join(table.colnames[3:])}")
     values = np.asarray(table[column], dtype=float)
-    if column in ("n_mean", "p_published", "p_parallax") and not values.any():
+    if column in ("n_mean", "p_published", "p_parallax", "p_selected") and not values.any():
         raise InputError(f"{column} is 0 over the whole sky at G = {meta['mag']:g}, so there is no map")
     if np.isnan(values).all() or (column == "n_mean" and not np.any(values > 0)):
         what = "detection probability" if column == "n_mean" else column
@@ -133,7 +153,10 @@ def plot_sky(table: Table, column: str | None = None) -> "Figure":
     label = "Expected detections" if column == "n_mean" else column + unit
     if "extrapolated" in table.colnames and table["extrapolated"].any():
         label += f"; extrapolated over {table['extrapolated'].mean():.1%} of the sky"
-    bar.set_label(label + ("; partly a forecast" if "forecast" in meta else ""))
+    label += "; partly a forecast" if "forecast" in meta else ""
+    if meta.get("where"):
+        label += "\n" + textwrap.fill(meta["where"], 80, max_lines=3)
+    bar.set_label(label, parse_math=False)
     frame = _FRAMES[meta.get("frame", "icrs")][1]
     axes.set_title(f"{meta['release'].upper()} at G = {meta['mag']:g}, in {frame}{caution(table)}", pad=14)
     return figure

@@ -1,6 +1,7 @@
 """What a prediction rests on: a release, a pointing, a fit, a calibration and gap lists."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -138,10 +139,17 @@ class Setting:
 
     def scans(self, targets: Targets) -> Scans:
         """The stars as the catalogue model takes them. The chance of a transit is NaN where it is unknown."""
+        return self.scans_at(targets, [targets.mag])[0]
+
+    def scans_at(self, targets: Targets, mags: Sequence[np.ndarray]) -> list[Scans]:
+        """`scans` with each of several G (star) in place of the stars' own, from one search."""
         found, flags, stars = self.search(targets, as_gost=False)
         in_sample = self.in_samples(flags)
-        chance = self._unlisted.unshared(flags, stars.mag)
-        return Scans(self._solved, found, chance, in_sample, stars.mag, stars.density, stars.ra, stars.dec)
+        place = stars.density, stars.ra, stars.dec
+        return [
+            Scans(self._solved, found, self._unlisted.unshared(flags, mag), in_sample, mag, *place)
+            for mag in mags
+        ]
 
     def in_samples(self, flags: Flags) -> np.ndarray:
         """(sample, flag), the chance that ESA's gap list for each of `SAMPLES` leaves a detection in."""
