@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from gaiastate.data_prep.timing import photometry_delay
 from gaiastate.models.catalogue.fields import field_realisation
-from gaiastate.models.catalogue.row import ASTROMETRY, KEPT
+from gaiastate.models.catalogue.row import ASTROMETRY, KEPT, least_periods
 from gaiastate.models.catalogue.sky import interpolate
 from gaiastate.models.flags import N_ROWS, Flags
 from gaiastate.models.noise.astrometry import astrometry
@@ -37,7 +37,6 @@ _SHARE, _WITHIN, _PER_STAR = slice(0, 3), 3, 4
 _DETECTED, _REJECTED, _USED, _AL_ERROR, _AL_NOISE = range(5)
 _COLOURS_KEPT, _FLUX_ERROR, _FLUX_NOISE, _PER_CROSSING = slice(5, 7), slice(7, 10), slice(10, 13), 13
 
-_LEAST_PERIODS = 9  # for a solution, as in DR3
 _SECONDS_AFTER_G = (0.0, 27.2, 34.7)
 _NANOSECONDS = DAY * 1e9
 _IN_CATALOGUE = [[kept.name for kept in KEPT].index(f"phot_{band}_n_obs") for band in BANDS[1:]]
@@ -91,7 +90,7 @@ class Observer:
             name: targets.labels[name] for name in ("source_id", "name") if name in targets.labels
         }
         sources["ref_epoch"] = np.full(count, self._epoch)
-        sources |= solve(used, stars, _LEAST_PERIODS, own[_WITHIN])
+        sources |= solve(used, stars, least_periods(setting.release.name), own[_WITHIN])
         sources["matched_transits"] = np.bincount(seen.star, minlength=count)
         sources["n_unknown"] = np.bincount(found.star[np.isnan(chance)], minlength=count)
         for name, marks in caution(setting, targets, subjects, flags, owner).items():
