@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from gaiastate.products.exports.writers import write_table
     from gaiastate.products.selection.calibrate import calibrate
     from gaiastate.products.selection.function import SelectionFunction
+    from gaiastate.products.selection.mock import mock_catalogue
     from gaiastate.products.selection.sky_map import plot_sky, sky_map
     from gaiastate.products.transits.plot import plot_transits
     from gaiastate.products.transits.predict import Predictor, predict
@@ -56,6 +57,7 @@ __all__ = [
     "fit_attitude",
     "load_attitude",
     "look_up",
+    "mock_catalogue",
     "observe",
     "plot_explanation",
     "plot_sky",
@@ -89,6 +91,7 @@ _MODULES = {
     "fit_attitude": "fits.attitude.fit",
     "load_attitude": "fits.attitude.fit",
     "look_up": "archive.resolvers",
+    "mock_catalogue": "products.selection.mock",
     "plot_explanation": "products.epochs.plot",
     "observe": "products.epochs.observe",
     "plot_sky": "products.selection.sky_map",

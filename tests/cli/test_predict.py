@@ -79,3 +79,47 @@ def test_one_star_with_its_name_and_motion(command):
     assert abs(found["t_gaia"][0] - still["t_gaia"][0]) * 86400 > 0.1
     assert command("predict", 10, -20, "--frame", "galactic", "--counts", "-o", "g.ecsv")[0] == 0
     assert Table.read("g.ecsv")["ra"].item() == pytest.approx(291.88338)
+
+
+def test_where_gives_the_selection_function_alone_or_beside_the_catalogue(command):
+    rows = pd.DataFrame({"ra": [45.0], "dec": [0.0], "phot_g_mean_mag": [12.0]})
+    rows.to_csv("near.csv", index=False)
+    where, star = "parallax_over_error > 5 AND ruwe < 1.4", {"ra": [45.0], "dec": [0.0004], "parallax": [1.0]}
+    expected = gaiastate.SelectionFunction(where, neighbours=rows)(star, mag=18)["p_selected"][0]
+    assert 0.01 < expected < 0.9 * gaiastate.SelectionFunction(where)(star, mag=18)["p_selected"][0]
+    words = [
+        "predict",
+        45,
+        0.0004,
+        "--mag",
+        18,
+        "--parallax",
+        1,
+        "--where",
+        where,
+        "--neighbours",
+        "near.csv",
+    ]
+    for more in ([], ["--catalogue"]):
+        status, output, _ = command(*words, *more)
+        assert not status
+        assert f"{expected:.3f}" in output
+        assert f"Selection: {where}." in output
+        assert ("matched_transits" in output) == bool(more)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["--where", "parallax > 1"], "needs the stars' true parallax"),
+        (["--where", "ruwe < 1.4 OR ruwe > 2"], "OR is not supported"),
+        (["--where", "ruwe < 1.4", "--counts"], "--where and --counts"),
+        (["--neighbours", "near.csv"], "needs --catalogue or --where"),
+        (["--where", "", "--neighbours", "near.csv", "-o", "near.csv"], "is also an input"),
+    ],
+)
+def test_a_selection_that_cannot_be_made_is_refused(command, words, cause):
+    pd.DataFrame({"ra": [45.0], "dec": [0.0], "phot_g_mean_mag": [12.0]}).to_csv("near.csv", index=False)
+    status, _, errors = command("predict", 45, 1, "--mag", 18, *words)
+    assert status == 1
+    assert cause in errors

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gaiastate.cli import star
-from gaiastate.cli.options import Calibrated, Fitted, OwnGaps, OwnRun, Seed
+from gaiastate.cli.options import Calibrated, Fitted, OwnGaps, OwnRun, Release, Seed
 from gaiastate.errors import InputError
 from gaiastate.progress import progress_bar
 
@@ -36,7 +36,7 @@ def observe(
         typer.Option(metavar="FILE", help="Also write each star's five-parameter solution and RUWE."),
     ] = None,
     seed: Seed = 0,
-    mag: Annotated[float | None, typer.Option(help="G magnitude; replaces a list's own.")] = None,
+    mag: star.Mag = None,
     colour: star.Colour = None,
     light_curve: Annotated[
         Path | None, typer.Option(help="A table of time and mag, for a G that changes.")
@@ -53,7 +53,7 @@ def observe(
     unit: star.Units = None,
     skip_bad: star.SkipBad = False,
     look_up: star.LookUp = False,
-    release: Annotated[str | None, typer.Option(help="dr2, dr3 (the default), dr4 or mission.")] = None,
+    release: Release = None,
     run: OwnRun = None,
     model: Fitted = None,
     gaps: OwnGaps = None,
@@ -71,8 +71,7 @@ def observe(
     check_outputs([output, solutions], [stars, light_curve, offset, gaps, calibration])
     for path in filter(None, (output, solutions)):
         table_format(path, None)
-    reading: dict[str, Any] = {"epoch": epoch, "frame": frame, "skip_bad": skip_bad, "look_up": look_up}
-    reading |= {"columns": star.pairs("--column", column), "units": star.pairs("--unit", unit)}
+    reading = star.reading(epoch, frame, column, unit, skip_bad, look_up)
     given = star.chosen_stars(words, stars, {"pmra": pmra, "pmdec": pmdec, "parallax": parallax}, reading, {})
     options: dict[str, Any] = {"mag": mag, "colour": colour, "light_curve": light_curve, "offset": offset}
     options |= {"release": release, "run": run, "model": model, "gaps": gaps, "calibration": calibration}

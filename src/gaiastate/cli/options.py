@@ -19,6 +19,7 @@ Fitted = Annotated[
         help="Which of the run's fits, by its model or your name for it; by default the best built-in."
     ),
 ]
+Release = Annotated[str | None, typer.Option(help="dr2, dr3 (the default), dr4 or mission.")]
 OwnRun = Annotated[Path | None, typer.Option(help="Use this run's fit and attitude, not the shipped fit.")]
 OwnGaps = Annotated[Path | None, typer.Option(help="Apply a gap list of your own.")]
 Calibrated = Annotated[

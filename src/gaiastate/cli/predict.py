@@ -2,18 +2,14 @@
 
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from gaiastate.cli import star
-from gaiastate.cli.options import Calibrated, Fitted, OwnGaps, OwnRun
+from gaiastate.cli import predict_outputs, star
+from gaiastate.cli.options import Calibrated, Fitted, OwnGaps, OwnRun, Release
 from gaiastate.errors import InputError, notice
 from gaiastate.progress import progress_bar
-
-if TYPE_CHECKING:
-    from astropy.table import Table
-
 
 CONTEXT = {"ignore_unknown_options": True}  # so that a negative declination is not taken for an option
 
@@ -24,12 +20,14 @@ _EXCLUDES = {
     "catalogue": ("gaia-position", *_IN_TIME),
     "sky-map": ("gaia-position", "draws", "plot", *_IN_TIME),
     "errors": ("counts", "distribution", "catalogue", "sky-map"),
+    "where": ("counts", "distribution", "errors", "gaia-position", "plot", "like-gost", *_IN_TIME),
 }
-_NEEDS = {
-    **dict.fromkeys(("format", "draws", "gaia-position"), ("output", "a file to write: add -o FILE")),
-    "sky-map": ("mag", "--mag"),
-    "colour": ("errors", "--errors"),
-    "map-column": ("sky-map", "--sky-map"),
+_NEEDS = {  # one of these flags, and how to say so
+    **dict.fromkeys(("format", "draws", "gaia-position"), (["output"], "a file to write: add -o FILE")),
+    "sky-map": (["mag"], "--mag"),
+    "colour": (["errors", "where"], "--errors or --where"),
+    "neighbours": (["catalogue", "where"], "--catalogue or --where"),
+    "map-column": (["sky-map"], "--sky-map"),
 }
 
 
@@ -45,7 +43,7 @@ def predict(
     stars: Annotated[
         Path | None, typer.Option("--input", "-i", help="A star list, in place of RA DEC.")
     ] = None,
-    mag: Annotated[float | None, typer.Option(help="G magnitude; replaces a list's own.")] = None,
+    mag: star.Mag = None,
     light_curve: Annotated[
         Path | None,
         typer.Option(help="A table of time and mag, for a G that changes; --mag holds beyond it."),
@@ -71,7 +69,7 @@ def predict(
     timeout: star.Timeout = 20.0,
     sesame_url: star.SesameUrl = None,
     archive_url: star.ArchiveUrl = None,
-    release: Annotated[str | None, typer.Option(help="dr2, dr3 (the default), dr4 or mission.")] = None,
+    release: Release = None,
     run: OwnRun = None,
     model: Fitted = None,
     geometry: Annotated[
@@ -120,6 +118,14 @@ def predict(
     catalogue: Annotated[
         bool, typer.Option("--catalogue", help="A row per star: what its row of gaia_source should hold.")
     ] = False,
+    where: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TEXT",
+            help="A row per star: its chance of being published and passing these ADQL conditions.",
+        ),
+    ] = None,
+    neighbours: star.Neighbours = None,
     plot: Annotated[
         str | None, typer.Option(metavar="IMAGE", help="Plot one star's transits to this image.")
     ] = None,
@@ -128,7 +134,7 @@ def predict(
     ] = None,
     map_column: Annotated[
         str | None,
-        typer.Option(help="The column that --sky-map draws; with --catalogue, p_published by default."),
+        typer.Option(help="The column that --sky-map draws; by default n_mean, p_published or p_selected."),
     ] = None,
     nside: Annotated[int, typer.Option(help="HEALPix resolution of the map.")] = 64,
 ) -> None:
@@ -138,10 +144,12 @@ def predict(
         raise InputError("give one of RA DEC, --input FILE and --sky-map IMAGE")
     tables = {"counts": counts or at_least is not None, "distribution": distribution, "catalogue": catalogue}
     table = next(filter(tables.get, tables), "transits")
-    given_flags = tables | {"draws": draws, "gaia-position": gaia_position, "sky-map": sky_map, "plot": plot}
+    given_flags: dict[str, Any] = tables | {"draws": draws, "gaia-position": gaia_position}
+    given_flags |= {"sky-map": sky_map, "plot": plot}
     in_time: dict[str, Any] = {"light_curve": light_curve, "start": start, "end": end, "only": only}
     given_flags |= dict(zip(_IN_TIME, in_time.values(), strict=True))
-    given_flags |= {"errors": errors, "colour": colour is not None}
+    given_flags |= {"errors": errors, "colour": colour is not None, "like-gost": like_gost}
+    given_flags |= {"where": where is not None, "neighbours": neighbours}
     _check_flags(
         given_flags | {"format": format, "map-column": map_column, "mag": mag is not None, "output": output}
     )
@@ -150,13 +158,14 @@ def predict(
     if like_gost:
         options = _as_gost(options)
         if output and format is None and table == "transits" and not sky_map:
-            output, format = _gost_output(output)
+            output, format = predict_outputs.gost_output(output)
     options["geometry"] = options["geometry"] or "measured"
-    inputs = [stars, gaps, pointing, calibration, light_curve, only]
-    _check_outputs(output, format, plot or sky_map, inputs)
+    inputs = [stars, gaps, pointing, calibration, light_curve, only, neighbours]
+    predict_outputs.check_paths(output, format, plot or sky_map, inputs)
+    if sky_map and where is not None:  # the parallax is then that of the star in every pixel
+        options, parallax = options | {"where": where, "colour": colour, "parallax": parallax}, None
     own = {"name": name, "pmra": pmra, "pmdec": pmdec, "parallax": parallax}
-    reading: dict[str, Any] = {"epoch": epoch, "frame": frame, "skip_bad": skip_bad, "look_up": look_up}
-    reading |= {"columns": star.pairs("--column", column), "units": star.pairs("--unit", unit)}
+    reading = star.reading(epoch, frame, column, unit, skip_bad, look_up)
     services: dict[str, Any] = {"timeout": timeout, "sesame_url": sesame_url, "archive_url": archive_url}
     if look_up and str(release).strip().lower() == "dr4" and (stars or words.isdecimal()):
         notice("a Gaia id that names no release is looked up in DR3; for DR4's tables, write Gaia DR4 123…")
@@ -164,34 +173,32 @@ def predict(
     if sky_map and mag is not None:
         if unused := [name for name, value in reading.items() if value and name != "frame"]:
             notice(f"a sky map reads no stars, so it takes no {unused[0].replace('_', '-')}")
-        options |= {"catalogue": catalogue, "frame": frame or "icrs"}
-        _map(sky_map, mag, nside, options, map_column, output, format)
+        options |= {"catalogue": catalogue, "frame": frame or "icrs", "neighbours": neighbours}
+        predict_outputs.write_map(sky_map, mag, nside, options, map_column, output, format)
         return
 
     from gaiastate.cli import terminal
     from gaiastate.products.transits.predict import Predictor
 
-    predictor = Predictor(**options)
-    threshold = 5 if at_least is None else at_least
-    pieces = predictor.chunks(
-        *given,
-        mag=mag,
-        table=table,
-        draws=draws,
-        at_least=threshold,
-        gaia_position=gaia_position,
-        errors=errors,
-        colour=colour,
-        **in_time,
-    )
+    if where is not None:
+        from gaiastate.products.selection.function import SelectionFunction
+
+        function = SelectionFunction(where, neighbours, **options)
+        pieces = function.chunks(*given, mag=mag, colour=colour, draws=draws, catalogue=catalogue)
+    else:
+        predictor = Predictor(**options)
+        wanted: dict[str, Any] = {"table": table, "at_least": 5 if at_least is None else at_least}
+        wanted |= {"draws": draws, "gaia_position": gaia_position, "errors": errors}
+        wanted |= {"mag": mag, "colour": colour, "neighbours": neighbours} | in_time
+        pieces = predictor.chunks(*given, **wanted)
     if plot:
         first = next(pieces if table == "transits" else predictor.chunks(*given, mag=mag, **in_time))
         pieces = chain([first], pieces) if table == "transits" else pieces
-        _plot(first, plot)
+        predict_outputs.write_plot(first, plot)
     seen = terminal.Seen()
     if output is None:
         print(terminal.view(pieces, seen))
-        if words and table == "transits":
+        if words and table == "transits" and where is None:
             print(terminal.count_line(predictor.counts(*given, mag=mag, **in_time)), end="")
     else:
         from gaiastate.products.exports.writers import write_output
@@ -206,8 +213,8 @@ def _check_flags(flags: dict[str, Any]) -> None:
     for flag, others in _EXCLUDES.items():
         if flags[flag] and (other := next(filter(flags.get, others), None)):
             raise InputError(f"--{flag} and --{other} are for different tables; choose one")
-    for flag, (other, how) in _NEEDS.items():
-        if flags[flag] and not flags[other]:
+    for flag, (needed, how) in _NEEDS.items():
+        if flags[flag] and not any(map(flags.get, needed)):
             raise InputError(f"--{flag} needs {how}")
 
 
@@ -219,65 +226,3 @@ def _as_gost(options: dict[str, Any]) -> dict[str, Any]:
     if str(options["release"]).strip().lower() == "dr2":
         raise InputError("--like-gost applies no gap list, but --release dr2 does; leave out --release")
     return options | {"geometry": "nominal", "release": options["release"] or "mission"}
-
-
-def _gost_output(output: str) -> tuple[str, str | None]:
-    """The output and its format, with --like-gost. A name such as v1.5 has no ending, and is a folder."""
-    from gaiastate.products.exports.gost import is_folder
-
-    ending = Path(Path(output).name.lower().removesuffix(".gz")).suffix
-    if is_folder(output) or ending in ("", ".csv"):
-        return output, "gost"
-    return (output, None) if ending[1:].isalpha() else (f"{output}/", "gost")
-
-
-def _check_outputs(output: str | None, format: str | None, image: str | None, inputs: list[Any]) -> None:
-    """Refuse now what would otherwise be refused after the work."""
-    from gaiastate.storage.guard import check_outputs
-
-    if output is not None:
-        from gaiastate.products.exports.gost import is_folder
-        from gaiastate.products.exports.writers import table_format
-
-        if format and format.strip().lower() == "gost" and is_folder(output):
-            output = None  # its files are checked once the stars' names are known
-    check_outputs([output, image], inputs)
-    if output is not None:
-        table_format(output, format)
-    if image is not None:
-        from gaiastate.products.figures import check_image
-
-        check_image(image)
-
-
-def _plot(transits: "Table", path: str) -> None:
-    from gaiastate.products.figures import save_figure
-    from gaiastate.products.transits.plot import plot_transits
-
-    save_figure(plot_transits(transits), path)
-    print(f"Wrote {path}")
-
-
-def _map(
-    path: str,
-    mag: float,
-    nside: int,
-    options: dict[str, Any],
-    column: str | None,
-    output: str | None,
-    format: str | None,
-) -> None:
-    from gaiastate.cli import terminal
-    from gaiastate.products.exports.writers import write_table
-    from gaiastate.products.figures import save_figure
-    from gaiastate.products.selection.sky_map import plot_sky, sky_map
-
-    table = sky_map(mag, nside, **options)
-    table.meta |= {"map_column": column} if column else {}
-    save_figure(plot_sky(table), path)
-    print(f"Wrote {path}")
-    if output is not None:
-        print(f"Wrote {write_table(table, output, format):,} rows to {output}")
-    seen = terminal.Seen()
-    seen.add(table)
-    print(terminal.notes(seen))

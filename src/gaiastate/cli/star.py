@@ -14,6 +14,11 @@ Name = Annotated[str | None, typer.Option(help="One star's name, for the output.
 Pmra = Annotated[float | None, typer.Option(help="One star's proper motion in RA, times cos Dec; mas/yr.")]
 Pmdec = Annotated[float | None, typer.Option(help="One star's proper motion in Dec; mas/yr.")]
 Parallax = Annotated[float | None, typer.Option(help="One star's parallax; mas.")]
+Mag = Annotated[float | None, typer.Option(help="G magnitude; replaces a list's own.")]
+Neighbours = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="The rows of gaia_source around the stars; position and G suffice."),
+]
 Colour = Annotated[float | None, typer.Option(help="BP - RP; replaces a list's own.")]
 Epoch = Annotated[
     str | None, typer.Option(metavar="YEAR", help="Of the positions; by default as stated, or the release's.")
@@ -50,6 +55,19 @@ def checked_words(words: list[str], command: str = "predict") -> str:
         if word.startswith("--") or (word[:1] == "-" and word[1:2].isalpha()):
             raise InputError(f"no such option: {word}; see gaiastate {command} --help")
     return " ".join(" ".join(words).split())
+
+
+def reading(
+    epoch: str | None,
+    frame: str | None,
+    columns: list[str] | None,
+    units: list[str] | None,
+    skip_bad: bool,
+    look_up: bool = False,
+) -> dict[str, Any]:
+    """The keywords of `StarList` that these options give."""
+    plain = {"epoch": epoch, "frame": frame, "skip_bad": skip_bad, "look_up": look_up}
+    return plain | {"columns": pairs("--column", columns), "units": pairs("--unit", units)}
 
 
 def pairs(option: str, texts: list[str] | None) -> dict[str, str]:

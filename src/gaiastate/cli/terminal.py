@@ -32,8 +32,12 @@ class Seen:
             self.tally.update(
                 {basis.decode(): int((np.asarray(table["basis"]) == basis).sum()) for basis in BASES}
             )
-        else:
+        elif "n_unknown" in names:
             self.tally["blank" if "p_published" in names else "left out"] += int(table["n_unknown"].any())
+        if "p_selected" in names:
+            self.tally["unselected"] += int(np.isnan(table["p_selected"]).sum())
+        if "has_neighbours" in names:
+            self.tally["uncovered"] += int((~table["has_neighbours"]).sum())
         if "extrapolated" in names:
             self.tally["extrapolated"] += int(table["extrapolated"].any())
         if "errors_extrapolated" in names:
@@ -58,13 +62,13 @@ def view(pieces: Iterable[Table], seen: Seen) -> str:
     later = np.flatnonzero(ids[MOST_ROWS:] != ids[MOST_ROWS - 1 : -1])
     shown = table[: MOST_ROWS + later[0]] if len(later) else table
     seen.add(shown)
-    if "p_published" in table.colnames and len(table) == 1:
+    if "matched_transits" in table.colnames and len(table) == 1:
         return _aligned(_one_row(table)) + "\n"
     kinds = {
         "cause": _explained,
         "t_gaia": _transits,
         "n": _distribution,
-        "p_published": _catalogue,
+        "p_published": _chances,
         "n_mean": _counts,
     }
     kind = next(kind for column, kind in kinds.items() if column in table.colnames)
@@ -120,6 +124,8 @@ def notes(seen: Seen) -> str:
         lines.append(
             f"They are {fitted}'s, as a proxy: another release processes the same dates differently."
         )
+    named = {"where": "Selection", "neighbours": "Neighbours", "not_modelled": "Not modelled, so NaN"}
+    lines += [_printable(f"{label}: {meta[key]}.") for key, label in named.items() if meta.get(key)]
     lines += [meta[key] for key in ("forecast", "assumes", "errors") if key in meta]
     reasons = {
         "no mag": "{:,} crossings have no probability because no magnitude was given (--mag).",
@@ -128,9 +134,13 @@ def notes(seen: Seen) -> str:
         "no fit": "{:,} crossings have no probability because they lie outside the fitted dates.",
         "left out": "Counts leave out n_unknown: crossings with no magnitude, or beyond the fit's range.",
         "blank": "Rows with n_unknown > 0 are blank: the star has no magnitude, or one out of range.",
+        "unselected": "{:,} stars have no p_selected: they lack a G, or a true value that a cut needs.",
+        "uncovered": "{:,} stars lie outside the neighbours, so their crowding is predicted from the map.",
         "errors": "Some errors are extrapolated: G, BP, RP or the colour lies beyond the real epochs.",
-        "extrapolated": "Rows marked `extrapolated` have a magnitude and source density that the calibration "
-        "barely sampled" + ", or a covariate beyond those fitted" * ("covariates" in meta) + ".",
+        "extrapolated": "Rows marked `extrapolated` lie in a crowded core, or have a magnitude and source "
+        "density that the calibration barely sampled"
+        + ", or a covariate beyond those fitted" * ("covariates" in meta)
+        + ".",
     }
     lines += [text.format(tally[key]) for key, text in reasons.items() if tally[key]]
     if "fit_limits" in meta and not calibrated and not tally["no mag"]:
@@ -202,25 +212,32 @@ def _distribution(table: Table) -> Cells:
     return cells | _at_least(table, "P(N>=n)")
 
 
-def _catalogue(table: Table) -> Cells:
+def _chances(table: Table) -> Cells:
+    """Of a catalogue row, a selection function, or both."""
     cells = {"G": _numbers(table["mag"], 2)}
     shown = (
+        ("P(selected)", "p_selected", 3),
         ("P(published)", "p_published", 3),
         ("P(parallax)", "p_parallax", 3),
         ("matched", "matched_transits", 0),
     )
     for heading, name, digits in shown:
-        intervals = _intervals(table[f"{name}_low"], table[f"{name}_high"], digits)
-        pairs = zip(_numbers(table[name], max(digits, 1)), intervals, strict=True)
-        cells[f"{heading} (90%)"] = [f"{mean} ({interval})" if interval else mean for mean, interval in pairs]
-    cells["periods"] = _numbers(table["visibility_periods_used"], 1)
-    return cells | {"parallax_error": _numbers(table["parallax_error"], 3)} | _cautions(table)
+        if f"{name}_low" in table.colnames:
+            intervals = _intervals(table[f"{name}_low"], table[f"{name}_high"], digits)
+            pairs = zip(_numbers(table[name], max(digits, 1)), intervals, strict=True)
+            cells[f"{heading} (90%)"] = [f"{mean} ({ends})" if ends else mean for mean, ends in pairs]
+        elif name in table.colnames:
+            cells[heading] = _numbers(table[name], digits)
+    if "parallax_error" in table.colnames:
+        cells["periods"] = _numbers(table["visibility_periods_used"], 1)
+        cells["parallax_error"] = _numbers(table["parallax_error"], 3)
+    return cells | _cautions(table)
 
 
 def _one_row(table: Table) -> Cells:
     """Every column of one star's row of the catalogue."""
     following = table.colnames[table.colnames.index("n_unknown") + 1 :]
-    names = [name for name in following if not name.endswith(("_low", "_high", "extrapolated"))]
+    names = [name for name in following if not name.endswith(("_low", "_high", "extrapolated", "neighbours"))]
     cells: Cells = {
         "column": names,
         "expected": [],

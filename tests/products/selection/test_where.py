@@ -1,7 +1,5 @@
 """The parser of WHERE clauses, against SQLite's own reading of the same text."""
 
-import sqlite3
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +7,7 @@ import pytest
 from gaiastate import InputError
 from gaiastate.models.catalogue.cuts import Interval
 from gaiastate.products.selection.where import parse_where
+from tests.populations import passing_ids
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +23,7 @@ def rows():
             "has_xp_continuous": rng.integers(0, 2, n),
         }
     )
-    return table.mask(rng.random(table.shape) < 0.1)
+    return table.mask(rng.random(table.shape) < 0.1).assign(source_id=np.arange(n))
 
 
 @pytest.mark.parametrize(
@@ -48,13 +47,10 @@ def rows():
     ],
 )
 def test_a_clause_keeps_the_rows_that_sqlite_keeps(rows, text):
-    database = sqlite3.connect(":memory:")
-    rows.to_sql("gaia_source", database)
-    theirs = [i for (i,) in database.execute(f'SELECT "index" FROM gaia_source gs WHERE {text}')]
-    database.close()
+    theirs = passing_ids(rows, text)
     passes = [interval.holds(rows[name].to_numpy()) for name, interval in parse_where(text).items()]
     assert 0 < len(theirs) < len(rows)
-    assert np.flatnonzero(np.all(passes, axis=0)).tolist() == sorted(theirs)
+    assert np.flatnonzero(np.all(passes, axis=0)).tolist() == theirs
 
 
 @pytest.mark.parametrize(
