@@ -16,7 +16,9 @@ from gaiastate.cli.app import app
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Commands that fit or download have tests of their own, and tests/cli checks their flags in the docs.
-QUICK = re.compile(r"^gaiastate ((?:predict|export) (?!.*(?:--look-up|mine\.nc)).*)", re.MULTILINE)
+QUICK = re.compile(
+    r"^gaiastate ((?:predict|export|mock|observe) (?!.*(?:--look-up|mine\.nc)).*)", re.MULTILINE
+)
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::gaiastate.ConvergenceWarning", "ignore::gaiastate.InputWarning"

@@ -111,7 +111,7 @@ def _numbered(pieces: Iterator[Targets]) -> Iterator[tuple[int, Targets]]:
 
 def _published_rows(rows: RowSetting, seed: int, piece: tuple[int, Targets]) -> Columns:
     number, targets = piece
-    model, rng, scans = rows.model, np.random.default_rng([seed, number]), rows.setting.scans(targets)
+    model, rng, scans = rows.model, np.random.default_rng([seed, 1, number]), rows.setting.scans(targets)
     stars = rows.stars(targets, scans)._replace(parallax=targets.stars.parallax)
     if np.isnan(model.mean_probability(stars, {})).any():
         notice("some stars give no row because they have no G, or one that the model does not cover")
