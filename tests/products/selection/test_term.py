@@ -1,5 +1,6 @@
 """Graphs run uncompiled here. The notebook's test samples a compiled one."""
 
+import astropy.units as u
 import numpy as np
 import pymc as pm
 import pytensor
@@ -61,14 +62,14 @@ def test_gradients_against_differences_at_knots_and_between(usual):
 def test_calls_in_one_model_share_one_function(usual):
     with pm.Model() as model:
         stars = usual.variable("stars", RA[:2], DEC[:2], 20.71)
-        again = usual.variable("again", RA[0], DEC[0], 20.71)
+        again = usual.variable("again", [RA[0] * u.deg], (DEC[0] * u.deg).to("rad"), 20.71)
         with pm.Model("inner"):
             everywhere = usual.variable("all", RA[::-1], DEC[::-1], pm.Data("g", 20.71), mag_range=(20, 21))
         with pytest.warns(InputWarning, match="taken as independent"):
             SelectionFunction("").variable("other", 10, 20, 17)
     names = [variable.name for variable in model.free_RVs]
     assert names == ["stars_shared", "stars_field", "inner::all_field", "other_shared", "other_field"]
-    draws = prior(model, pt.concatenate([stars, again[None], everywhere]), 5)
+    draws = prior(model, pt.concatenate([stars, again, everywhere]), 5)
     assert np.ptp(draws[:, 0]) > 0.01
     assert draws[:, [0, 0, 1]] == pytest.approx(draws[:, [2, 6, 5]], abs=1e-5)
 
@@ -79,6 +80,8 @@ def test_calls_in_one_model_share_one_function(usual):
         ((RA, DEC, [17, 18]), {}, "shapes"),
         ((RA, DEC, [17, 18, np.nan, 19]), {}, "mag has 1 missing"),
         ((DEC, RA, 17), {}, "swapped"),
+        ((RA, DEC, pt.tensor(shape=(3,))), {}, "shapes"),
+        (([[1, 2], [3]], 0, 17), {}, "rows of different lengths"),
         (([], [], 17), {}, "no stars"),
         ((pt.dvector(), DEC, 17), {}, "only mag may be a tensor"),
         ((RA, DEC, pt.dvector()), {"mag_range": (21, 19)}, "least G first"),

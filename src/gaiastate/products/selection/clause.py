@@ -16,6 +16,16 @@ from gaiastate.products.selection.where import parse_where
 OWN_REACH = 3.0  # degrees beyond which the rows of a field say nothing more of a place
 
 
+def as_array(value: Any, name: str, unit: str) -> np.ndarray:
+    """`as_numbers`, in the shape that was given."""
+    if isinstance(value, list | tuple) and value and (np.ndim(value[0]) or hasattr(value[0], "unit")):
+        rows = [as_array(row, name, unit) for row in value]
+        if len({row.shape for row in rows}) > 1:
+            raise InputError(f"{name} has rows of different lengths")
+        return np.array(rows)
+    return as_numbers(value, name, unit).reshape(np.shape(value))
+
+
 class Clause:
     """The arguments of `SelectionFunction`, checked and loaded.
 
@@ -76,7 +86,7 @@ class Clause:
         """A colour and a parallax that were given as arguments, as arrays; NaN for None."""
         found = []
         for name, value, unit in (("colour", colour, "mag"), ("parallax", parallax, "mas")):
-            found.append(as_numbers(np.nan if value is None else value, name, unit).reshape(np.shape(value)))
+            found.append(as_array(np.nan if value is None else value, name, unit))
             if np.isinf(found[-1]).any():
                 raise InputError(f"{name} must be finite, or NaN where it is unknown")
             if name in self.needs and np.isnan(found[-1]).any():

@@ -17,9 +17,8 @@ from gaiastate.products.transits.tables import catalogue_calibration, caution
 from gaiastate.spacecraft import directions
 from gaiastate.spacecraft.scan_windows import scan_windows
 
-_SUMMARISED_AT = np.array(
-    [15.0, 19.8, 20.35, 20.8]
-)  # G, about the ranges over which `faint_bins` changes bins
+# G: in the fit's widest bins, and then about the ranges over which `faint_bins` changes bins.
+_SUMMARISED_AT = np.array([15.0, 17.5, 18.7, 19.8, 20.35, 20.8])
 
 
 class Places(NamedTuple):

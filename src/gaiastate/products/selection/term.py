@@ -15,25 +15,17 @@ from gaiastate.models.catalogue.generative import STEPS
 from gaiastate.models.catalogue.sky import MAG_KNOTS
 from gaiastate.models.catalogue.summary import Stars
 from gaiastate.parallel import map_threads
-from gaiastate.products.positions import as_numbers
 from gaiastate.products.provenance import averaged_covariates
-from gaiastate.products.selection.clause import Clause
+from gaiastate.products.selection.clause import Clause, as_array
 from gaiastate.products.selection.loadings import Loadings, probit
 from gaiastate.products.selection.op import Tables, knot_tables, nearest_knot, probabilities
 
-_EVEN_KNOTS = np.concatenate(
-    [
-        [MAG_KNOTS[0]],
-        np.arange(4, 24) / 2,
-        np.arange(48, 76) / 4,
-        np.arange(190, 200) / 10,
-        np.arange(400, 430) / 20,
-        np.arange(215, 221) / 10,
-    ]
-)
+_SPACINGS = ((2, 12, 0.5), (12, 19, 0.125), (19, 21.5, 0.05), (21.5, 22, 0.1))  # from, to, and the step in G
+_EVEN_KNOTS = np.concatenate([MAG_KNOTS[:1], *(np.arange(*spacing) for spacing in _SPACINGS)])
 _BESIDE_A_STEP = np.array([-0.003, -0.001, 0.001, 0.003])
 _BESIDE_A_CUT = np.outer([-1, 1], [0.001, 0.003, 0.007, 0.015, 0.03, 0.06, 0.12]).ravel()
 _CLOSEST_KNOTS = 0.0019
+_MISMATCH = "the shapes of the positions and the magnitudes do not match"
 _PLACES_AT_ONCE, _CELLS_AT_ONCE = 2048, 20_000
 
 
@@ -75,6 +67,10 @@ def selection_term(
     places, place, span = _distinct(
         name, [*angles, *clause.truths(colour, parallax)], *_range(mag, mag_range)
     )
+    try:
+        index, mag = pt.broadcast_arrays(pt.as_tensor(place), pt.as_tensor(mag))
+    except ValueError as error:
+        raise InputError(f"{name}: {_MISMATCH} ({error})") from error
     averaged_covariates(clause.rows.setting.state)
 
     others = _IN_MODEL.setdefault(model.root, {})
@@ -93,7 +89,6 @@ def selection_term(
     origin = np.cumsum(last + 1 - first) - last - 1
     weights = at.weights.astype(np.float32)
     tables = Tables(nearest, corners, span, origin, rows, weights, cells, nuisances.loadings.field)
-    index, mag = pt.broadcast_arrays(pt.as_tensor(place), pt.as_tensor(mag))
     shift = pt.dot(nuisances.loadings.shared, nuisances.shared)
     p = probabilities(mag.ravel(), shift, z, index.ravel(), tables).reshape(mag.shape, ndim=mag.ndim)
     p = pt.specify_shape(p, mag.type.shape)
@@ -102,7 +97,7 @@ def selection_term(
 
 
 def _array(value: Any, name: str, unit: str) -> np.ndarray:
-    values = as_numbers(value, name, unit).reshape(np.shape(value))
+    values = as_array(value, name, unit)
     if not np.isfinite(values).all():
         raise InputError(
             f"{name} has {(~np.isfinite(values)).sum():,} missing or infinite values; leave those stars out"
@@ -136,9 +131,7 @@ def _distinct(
         columns = list(np.broadcast_arrays(*columns))
         shape = np.broadcast_shapes(columns[0].shape, low.shape, high.shape)
     except ValueError as error:
-        raise InputError(
-            f"{name}: the shapes of the positions and the magnitudes do not match ({error})"
-        ) from error
+        raise InputError(f"{name}: {_MISMATCH} ({error})") from error
     if not np.prod(shape):
         raise InputError(f"{name}: there are no stars")
     rows = np.stack(columns, axis=-1).reshape(-1, 4)
