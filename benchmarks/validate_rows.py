@@ -13,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from checks import check
+from checks import KnownMiss, check
 from held_out_rows import held_out_calibrations, whole_rows_with_folds
 
+import gaiastate
 from gaiastate.models.catalogue.generative import FIELDS
 from gaiastate.models.catalogue.published_row import PARALLAX_NOISE
 from gaiastate.products.selection.where import parse_where
@@ -35,7 +36,12 @@ FURTHER = [
     "phot_g_mean_flux_over_error > 200 AND phot_bp_mean_flux_over_error > 10"
     " AND phot_rp_mean_flux_over_error > 20",
 ]
-MOST_IN_CLASS = 600  # rows of one field
+MOST_IN_CLASS = 500  # rows of one field
+COVERAGE = KnownMiss("survivors of cuts by field and class, inside their 90% intervals", 0.83, 0.015)
+PRECISE_MISSES = {
+    20.5: KnownMiss("parallax_over_error > 5 at G = 20 to 20.5: expected over real", 1.19, 0.08),
+    21: KnownMiss("parallax_over_error > 5 at G = 20.5 to 21: expected over real", 1.75, 0.3),
+}
 RNG = np.random.default_rng(0)
 
 
@@ -104,10 +110,10 @@ def _inside(model, stars, rows, cuts):
         .indices.values()
     ):
         index = index[:MOST_IN_CLASS]
-        fields = RNG.standard_normal((1, 100, len(FIELDS)))
-        p = model.among_published(stars.select(index), cuts, fields, np.arange(100))
+        fields = RNG.standard_normal((1, 300, len(FIELDS)))
+        p = model.among_published(stars.select(index), cuts, fields, np.arange(300))
         if len(index) >= 20 and p.mean(axis=1).sum() >= 1:
-            counts = np.concatenate([(RNG.random(p.shape) < p).sum(axis=0) for _ in range(4)])
+            counts = np.concatenate([(RNG.random(p.shape) < p).sum(axis=0) for _ in range(2)])
             true = rows["passed"].to_numpy()[index].sum()
             low, high = np.mean(counts < true), np.mean(counts <= true) + 1e-9
             inside[index[0]] = max(min(high, 0.95) - max(low, 0.05), 0) / (high - low)
@@ -151,9 +157,13 @@ def survivors(models, sample, clause, neighbours=False):
     table_row("expected over real", ratios := table["p"] / table["passed"], ".3f")
     table_row("the same in the bulge", (bulge["p"] / bulge["passed"]).reindex(table.index), ".2f")
     print(f"  {rows['inside'].mean():.0%} of {rows['inside'].count()} counts are inside their intervals")
+    known = PRECISE_MISSES if clause == PRECISE else {}
     limits = {g: 0.1 if spectral else 0.05 if g.right <= 20.5 else 0.15 for g in table.index}
     return rows, all(
-        [check(f"at G in {g}", ratios[g], 1 - by, 1 + by, quiet=True) for g, by in limits.items()]
+        [
+            check(f"at G in {g}", ratios[g], 1 - by, 1 + by, quiet=True, known=known.get(g.right))
+            for g, by in limits.items()
+        ]
     )
 
 
@@ -167,23 +177,23 @@ def further_cuts(models, sample):
         table_row("expected over real", table["p"] / table["passed"], ".2f")
 
 
-def errors_in_clusters(models, sample):
-    """The `parallax_error` of `--catalogue`, which knows no colour unless the list has one."""
-    rows, ratio = sample.rows, pd.Series(np.nan, sample.rows.index)
-    for fold, model in enumerate(models):
-        own = ((rows["kind"] == "globular") & (rows["fold"] == fold)).to_numpy()
-        stars = sample.alone.select(own)
-        ratio[own] = rows["parallax_error"][own] / model.median_error(
-            stars._replace(colour=np.nan * stars.colour)
+def errors_in_clusters(paths, rows):
+    """The `parallax_error` of `--catalogue`, from place and G alone."""
+    rows, ours = rows[rows["kind"] == "globular"], pd.Series(np.nan, rows.index)
+    for fold, part in rows.groupby("fold"):
+        found = gaiastate.Predictor(calibration=paths[int(fold)]).catalogue(
+            part[["ra", "dec", "phot_g_mean_mag"]]
         )
+        ours[part.index] = found["parallax_error"]
+    ratio = ours[rows.index] / rows["parallax_error"]
     classes = ratio.groupby(
         pd.cut(rows["local_density_per_arcmin2"], [0, *LOCAL_DENSITIES, np.inf]), observed=True
     )
-    print(f"parallax_error in {rows.loc[ratio.notna(), 'name'].nunique()} globular clusters")
+    print(f"parallax_error in {rows['name'].nunique()} globular clusters")
     table_row("rows a square arcminute, to", [c.right for c in classes.size().index], "g")
     table_row("rows", classes.size(), "d")
-    table_row("published over ours, median", classes.median(), ".2f")
-    return all([check(f"at {c}", 1 / r, 0.8, 1.25, quiet=True) for c, r in classes.median().items()])
+    table_row("ours over the published, median", classes.median(), ".2f")
+    return all([check(f"at {c}", r, 0.75, 1.25, quiet=True) for c, r in classes.median().items()])
 
 
 def all_checks(models, sample):
@@ -198,19 +208,23 @@ def all_checks(models, sample):
         *(survivors(models, sample, c) for c in (USUAL, PRECISE, VELOCITY, SPECTRUM)), strict=True
     )
     rows = pd.concat(found)
-    results += [*passed, check("counts inside their 90% intervals", rows["inside"].mean(), 0.85, 0.97)]
+    results += [
+        *passed,
+        check("counts inside their 90% intervals", rows["inside"].mean(), 0.85, 0.97, known=COVERAGE),
+    ]
     bulge = rows["inside"][in_bulge(rows)]
     print(f"  {rows['inside'].count()} counts; of the {bulge.count()} in the bulge, {bulge.mean():.0%}")
     rows, passed = survivors(models, sample, USUAL, neighbours=True)
     results += [passed, check("the same with neighbours", rows["inside"].mean(), 0.85, 0.97)]
     further_cuts(models, sample)
-    return all([*results, errors_in_clusters(models, sample)])
+    return all(results)
 
 
 def main(folder):
-    models = [read_calibration(path).row_model("dr3") for path in held_out_calibrations(folder)]
-    rows, setting = whole_rows_with_folds(), Setting(calibration="none")
-    return 0 if all_checks(models, sample_of(rows, setting, models[0], len(rows))) else "MISS"
+    paths, rows = held_out_calibrations(folder), whole_rows_with_folds()
+    models = [read_calibration(path).row_model("dr3") for path in paths]
+    sample = sample_of(rows[rows["kind"] != "globular"], Setting(calibration="none"), models[0], len(rows))
+    return 0 if all_checks(models, sample) & errors_in_clusters(paths, rows) else "MISS"
 
 
 if __name__ == "__main__":

@@ -111,7 +111,9 @@ def for_dr2(calibration: Calibration, rows: pd.DataFrame) -> Calibration:
     own = fit_relations(scans, rows)._replace(
         precise=calibration.relations.precise, clustering=calibration.relations.clustering
     )
-    return calibration._replace(relations=own, attrs=attrs)
+    return calibration._replace(
+        relations=own, attrs=attrs, regressions=calibration.row_model("dr2").regressions
+    )
 
 
 def with_dr2s_fluxes(calibration: Calibration, rows: pd.DataFrame, draws: int | None = None) -> Calibration:
@@ -120,9 +122,10 @@ def with_dr2s_fluxes(calibration: Calibration, rows: pd.DataFrame, draws: int | 
     others = ["has_parallax", "has_rv", "parallax_error", "radial_velocity_error", "visibility_periods_used"]
     rows = pd.concat(with_fields(sample) for _, sample in rows.dropna(subset=fluxes).groupby("field"))
     rows = rows.assign(**dict.fromkeys([*others, "has_colour"], np.nan)).sample(frac=1, random_state=0)
-    kept = calibration.row_model("dr2").regressions
     kept = {
-        key: fitted for key, fitted in kept.items() if key not in [name + WITH_NEIGHBOURS for name in fluxes]
+        key: fitted
+        for key, fitted in calibration.regressions.items()
+        if key not in [name + WITH_NEIGHBOURS for name in fluxes]
     }
     setting = Setting("dr2", calibration="none")
     return for_anywhere(

@@ -27,7 +27,10 @@ def calibrate(
     seed: Seed = 0,
     query: Annotated[bool, typer.Option("--query", help="Print the archive query for such rows.")] = False,
 ) -> None:
-    """Fit the catalogue model to your own rows of gaia_source, for predict --calibration."""
+    """Fit the catalogue model to your own rows of gaia_source, for predict --calibration.
+
+    Rows of one field, with or without counts of transits, condition the predictions for that field.
+    """
     if query:
         from gaiastate.archive.queries import sample_query
 
@@ -47,6 +50,7 @@ def calibrate(
     )
     verdict = "Converged" if found["converged"] else "NOT CONVERGED"
     print(f"{verdict} on {found['rows']:,} rows: R-hat {found['max_rhat']:.3f}, ESS {found['min_ess']:.0f}.")
+    print(f"Learned from the rows: {found['regressions_fitted']}.")
     for key, whose in (("held_out", "this calibration"), ("held_out_shipped", "the shipped one")):
         if key in found:
             print(f"Held-out fields, by {whose}: {found[key]}.")

@@ -65,16 +65,15 @@ class Calibration(NamedTuple):
     regressions: Mapping[str, Regression] = {}
 
     def row_model(self, release: str) -> RowModel:
-        """The model of a whole row in a release. Each release has rules of its own for spectra."""
+        """The model of a whole row in a release. Spectra do not carry over from another; DR2 has no RUWE."""
         if not self.regressions:
             raise InputError(
                 f"{self.attrs.get('origin', 'the calibration')}: is of an older format, which has no "
                 "model of a whole row; run `gaiastate calibrate` on its rows again"
             )
-        borrowed = release != self.attrs["release"]
-        absent = _SPECTRA * (borrowed or release == "dr2") + ("good_ruwe", "ruwe") * (release == "dr2")
+        absent = (_SPECTRA + ("good_ruwe", "ruwe") * (release == "dr2")) * (release != self.attrs["release"])
         kept = {k: v for k, v in self.regressions.items() if k.removesuffix(WITH_NEIGHBOURS) not in absent}
-        return RowModel(release, self.shares, self.relations, kept, self.n_rows, borrowed)
+        return RowModel(release, self.shares, self.relations, kept, self.n_rows)
 
     def share(self, mag: np.ndarray, density: np.ndarray) -> np.ndarray:
         """The mean share and its 90% interval over stars, fields and the posterior, (star, 3)."""

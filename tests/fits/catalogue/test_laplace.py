@@ -48,7 +48,7 @@ def test_the_pymc_model_sums_the_effects_out_as_dense_algebra_does():
         logp = hierarchical_model(data_of(found, prior, SPREADS)).compile_logp()
 
     def dense(beta, spreads):
-        s, variance = block_diag(*found.s), field_spreads(spreads, found.local_density).ravel() ** 2
+        s, variance = block_diag(*found.s), field_spreads(spreads, found.crowded).ravel() ** 2
         parts = (
             (beta, *prior),
             (spreads, *SPREADS),

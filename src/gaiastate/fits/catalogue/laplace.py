@@ -35,7 +35,7 @@ class Observations(NamedTuple):
     predictor: np.ndarray
     field: np.ndarray
     weights: np.ndarray
-    local_density: np.ndarray
+    crowded: np.ndarray
 
 
 class Mode(NamedTuple):
@@ -59,13 +59,13 @@ def expand(rows: Observations, coefficients: Gaussian, log_spreads: Gaussian) ->
     """Find the mode under these priors."""
     own = np.flatnonzero(rows.field >= 0)
     members = csr_array((np.ones(len(own)), (rows.field[own], own)), (rows.field.max() + 1, len(rows.y)))
-    local_density = members @ rows.local_density / members.sum(axis=1)
+    crowded = members @ rows.crowded / members.sum(axis=1)
     precision, split = (
         np.linalg.inv(coefficients.covariance),
         np.equal.outer(range(rows.family.predictors), rows.predictor),
     )
     beta, spreads = coefficients.mean, log_spreads.mean
-    b = np.zeros((len(local_density), rows.weights.shape[1]))
+    b = np.zeros((len(crowded), rows.weights.shape[1]))
 
     def predictors(beta: np.ndarray, b: np.ndarray) -> np.ndarray:
         eta = (split * beta) @ rows.design
@@ -78,10 +78,10 @@ def expand(rows: Observations, coefficients: Gaussian, log_spreads: Gaussian) ->
             return rows.family.log_density(rows.y, predictors(beta, b), width).sum() - prior / 2
 
     for _ in range(_MOST_STEPS):
-        variance = field_spreads(spreads, local_density) ** 2
-        unseen = (rows.weights * field_spreads(spreads, rows.local_density)) ** 2
+        variance = field_spreads(spreads, crowded) ** 2
+        unseen = (rows.weights * field_spreads(spreads, rows.crowded)) ** 2
         width = np.sqrt(1 + unseen.sum(axis=1) * (rows.field < 0))
-        found = _measurements(rows, members, predictors(beta, b), width, local_density)
+        found = _measurements(rows, members, predictors(beta, b), width, crowded)
         posterior = _coefficients(found, variance, precision, coefficients.mean)
         effects = conditional(found, variance)
         aim = posterior.mean, effects.mean - effects.slope @ posterior.mean
@@ -95,7 +95,7 @@ def expand(rows: Observations, coefficients: Gaussian, log_spreads: Gaussian) ->
         if not gain > len(beta):  # nearer to the mode, the expansion can be trusted
             doubt = np.einsum("fkk->fk", effects.covariance)
             doubt = doubt + (effects.slope @ posterior.covariance * effects.slope).sum(axis=-1)
-            step = _spread_step(aim[1] ** 2 / variance, doubt / variance, local_density, spreads, log_spreads)
+            step = _spread_step(aim[1] ** 2 / variance, doubt / variance, crowded, spreads, log_spreads)
             spreads = spreads + step
             if not gain > _CLOSE_ENOUGH and np.abs(step).max() < 0.03:
                 break
@@ -111,7 +111,7 @@ def conditional(found: Measurements, variance: np.ndarray) -> Conditional:
 
 
 def _measurements(
-    rows: Observations, members: csr_array, eta: np.ndarray, width: np.ndarray, local_density: np.ndarray
+    rows: Observations, members: csr_array, eta: np.ndarray, width: np.ndarray, crowded: np.ndarray
 ) -> Measurements:
     """Write the expansion h·θ − θᵀ H θ / 2, in θ = (β, b), as a sum of squares."""
     information = rows.family.information(rows.y, eta, width)
@@ -132,7 +132,7 @@ def _measurements(
     values, vectors = np.linalg.eigh(curvature - flat.T @ flat)
     scale = np.sqrt(np.maximum(values, 1e-6))
     within = (linear - flat.T @ between.ravel()) @ vectors / scale
-    return Measurements(within, (vectors * scale).T, between, a, root.mT, local_density)
+    return Measurements(within, (vectors * scale).T, between, a, root.mT, crowded)
 
 
 def _coefficients(
@@ -147,11 +147,11 @@ def _coefficients(
 
 
 def _spread_step(
-    square: np.ndarray, doubt: np.ndarray, local_density: np.ndarray, spreads: np.ndarray, prior: Gaussian
+    square: np.ndarray, doubt: np.ndarray, crowded: np.ndarray, spreads: np.ndarray, prior: Gaussian
 ) -> np.ndarray:
     """Fisher scoring, from each effect's squared mean and its variance over its prior variance."""
     n_fields, k = square.shape
-    design = np.column_stack([np.tile(np.eye(k), (n_fields, 1)), local_density.repeat(k)])
+    design = np.column_stack([np.tile(np.eye(k), (n_fields, 1)), crowded.repeat(k)])
     precision = np.linalg.inv(prior.covariance)
     slope = (square + doubt - 1).ravel() @ design - precision @ (spreads - prior.mean)
     curvature = design.T * np.maximum(2 * (1 - doubt) ** 2, square).ravel() @ design + precision

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from gaiastate.fits.catalogue.laplace import Mode, Observations, conditional, expand
 from gaiastate.fits.catalogue.sample import Sampled, Sampler
 from gaiastate.models.catalogue.families import Number
-from gaiastate.models.catalogue.features import Features, Term
+from gaiastate.models.catalogue.features import Features, predictors_of
 from gaiastate.models.catalogue.generative import RowModel
 from gaiastate.models.catalogue.hierarchy import VARIABLES, Gaussian, data_of, hierarchical_model
 from gaiastate.models.catalogue.published_row import BP_FLUX, G_FLUX, PERIODS, RP_FLUX
@@ -90,34 +90,41 @@ def fit_regressions(
     fitted, traces, chains = dict(model.regressions), {}, _Chains(draws, seed)
     for suffix, stars in (("", sample.alone), (WITH_NEIGHBOURS, sample.among)):
         x = observed_features(model, sample.rows, stars)
+        known = stars.crowding.covered | (not suffix)
         for name, quantity in QUANTITIES.items():
-            with np.errstate(invalid="ignore"):
-                y = np.asarray(quantity.observed(sample.rows), dtype=float)
-                y = quantity.transformed(y[:, None], x)[:, 0] if quantity.family is Number else y
-            use = np.isfinite(y) & (stars.mag <= quantity.faintest)
-            if suffix:
-                use &= stars.crowding.covered & bool(quantity.close)
-            use[use] = evenly(sample.rows[use], x["density"][use], _MOST_ROWS[quantity.family.predictors])
-            if use.sum() < LEAST_ROWS:
+            if suffix and not quantity.close:
                 continue
-            earlier = model.regressions.get(name + suffix)
-            priors = _priors(quantity, bool(suffix), earlier, fitted.get(name), loosen)
-            given = (
-                quantity.all_terms(bool(suffix)),
-                x.select(use),
-                y[use],
-                sample.rows["field"].to_numpy()[use],
+            rows, own = observations(quantity, bool(suffix), sample.rows, x, known)
+            if len(rows.y) < LEAST_ROWS:
+                continue
+            earlier = model.regressions.get(key := name + suffix)
+            priors = priors_of(quantity, bool(suffix), earlier, fitted.get(name), loosen)
+            mode = expand(rows, *priors)
+            traces[key] = chains.sample(mode, priors)
+            fitted[key] = _regression(mode, traces[key], own, rows.field, earlier, seed)
+        if not model.regressions:  # one field cannot improve on the shipped couplings
+            fitted |= _coupled(
+                replace(model, regressions=fitted), sample.rows[known], x.select(known), suffix
             )
-            new, traces[name + suffix] = _fit(quantity, *given, priors, chains)
-            known = earlier or (fitted[name] if suffix else None)
-            fitted[name + suffix] = (
-                new
-                if known is None
-                else new._replace(n_rows=new.n_rows + known.n_rows, coupling=known.coupling)
-            )
-        if not model.regressions:
-            fitted |= _coupled(replace(model, regressions=fitted), sample.rows, x, stars, suffix)
     return fitted, traces
+
+
+def observations(
+    quantity: Quantity, neighbours: bool, rows: pd.DataFrame, x: Features, allowed: np.ndarray
+) -> tuple[Observations, Features]:
+    """The allowed rows that a regression is fitted to, and their features. Larger fields come first."""
+    with np.errstate(invalid="ignore"):
+        y = np.asarray(quantity.observed(rows), dtype=float)
+        y = quantity.transformed(y[:, None], x)[:, 0] if quantity.family is Number else y
+    use = allowed & np.isfinite(y) & (x["mag"] <= quantity.faintest)
+    use[use] = evenly(rows[use], x["density"][use], _MOST_ROWS[quantity.family.predictors])
+    _, field, sizes = np.unique(rows["field"].to_numpy()[use], return_inverse=True, return_counts=True)
+    rank = np.where(sizes >= LEAST_ROWS, np.argsort(np.argsort(-sizes, kind="stable")), -1)
+    x, terms = x.select(use), quantity.all_terms(neighbours)
+    design, weights = x.design(terms).astype(float), field_weights(quantity, x["mag"])
+    return Observations(
+        quantity.family, y[use], design, predictors_of(terms), rank[field], weights, x["crowded"]
+    ), x
 
 
 def observed_features(model: RowModel, rows: pd.DataFrame, stars: Stars) -> Features:
@@ -133,14 +140,14 @@ def evenly(rows: pd.DataFrame, density: np.ndarray, most: int) -> np.ndarray:
     return np.argsort(np.argsort(turn, kind="stable")) < most
 
 
-def _priors(
+def priors_of(
     quantity: Quantity, neighbours: bool, earlier: Regression | None, alone: Regression | None, loosen: bool
 ) -> tuple[Gaussian, Gaussian]:
     """Of the coefficients, and of the log spreads."""
     terms, k = quantity.all_terms(neighbours), len(quantity.field_mags)
     means, covariances = zip(*(term.prior() for term in terms), strict=True)
     mean, covariance = np.concatenate(means), block_diag(*covariances)
-    spreads = Gaussian(np.append(np.full(k, np.log(0.25)), 0), block_diag(0.5 + 0.25 * np.eye(k), 0.4**2))
+    spreads = Gaussian(np.append(np.full(k, np.log(0.25)), 0.5), block_diag(0.5 + 0.25 * np.eye(k), 0.7**2))
     if earlier is not None:
         known = Gaussian(earlier.log_spreads.mean(axis=0), np.cov(earlier.log_spreads.T))
         widened = earlier.root @ earlier.root.T + loosen * _LOOSENING**2 * covariance
@@ -158,61 +165,41 @@ def _priors(
     return Gaussian(mean, covariance), spreads
 
 
-def _fit(
-    quantity: Quantity,
-    terms: tuple[Term, ...],
-    x: Features,
-    y: np.ndarray,
-    labels: np.ndarray,
-    priors: tuple[Gaussian, Gaussian],
-    chains: _Chains,
-) -> tuple[Regression, Sampled]:
-    _, field, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    large = np.argsort(-sizes, kind="stable")[: (sizes >= LEAST_ROWS).sum()]
-    index = np.full(len(sizes), -1)
-    index[large] = np.arange(len(large))
-    predictor = np.repeat([term.predictor for term in terms], [term.size for term in terms])
-    design, weights = x.design(terms).astype(float), field_weights(quantity, x["mag"])
-    mode = expand(
-        Observations(quantity.family, y, design, predictor, index[field], weights, x["local_density"]),
-        *priors,
-    )
-    sampled = chains.sample(mode, priors)
-
-    posterior = [sampled.trace["posterior"][name].to_numpy() for name in VARIABLES]
-    beta, log_spreads = (values.reshape(-1, values.shape[-1]) for values in posterior)
+def _regression(
+    mode: Mode, sampled: Sampled, x: Features, field: np.ndarray, earlier: Regression | None, seed: int
+) -> Regression:
+    """`N_DRAWS` of the draws, moved to have the mean of all, with the effects of the largest fields."""
+    chains = (sampled.trace["posterior"][name].to_numpy() for name in VARIABLES)
+    beta, log_spreads = (values.reshape(-1, values.shape[-1]) for values in chains)
     picks = np.linspace(0, len(beta) - 1, N_DRAWS).astype(int)
     kept = beta[picks] + beta.mean(axis=0) - beta[picks].mean(axis=0)
-    own = [field == one for one in large[:_MOST_OWN_FIELDS]]
-    places = np.reshape([circle_around(x["ra"][rows], x["dec"][rows]) for rows in own], (-1, 3))
-    effects = _effects(mode, kept, log_spreads[picks], np.random.default_rng(chains.seed))[:, : len(own)]
-    n_rows = count_by_class(x["mag"], x["sky_density"] + TYPICAL_DENSITY)
-    coupling = np.zeros(len(COUPLING_MAGS))
+    own = [field == one for one in range(min(field.max() + 1, _MOST_OWN_FIELDS))]
     return Regression(
-        kept, np.linalg.cholesky(mode.covariance), log_spreads[picks], coupling, n_rows, places, effects
-    ), sampled
+        coefficients=kept,
+        root=np.linalg.cholesky(mode.covariance),
+        log_spreads=log_spreads[picks],
+        coupling=earlier.coupling if earlier else np.zeros(len(COUPLING_MAGS)),
+        n_rows=count_by_class(x["mag"], x["sky_density"] + TYPICAL_DENSITY)
+        + (earlier.n_rows if earlier else 0),
+        own_fields=np.reshape([circle_around(x["ra"][rows], x["dec"][rows]) for rows in own], (-1, 3)),
+        own_effects=_effects(mode, kept, log_spreads[picks], np.random.default_rng(seed))[:, : len(own)],
+    )
 
 
 def _effects(mode: Mode, beta: np.ndarray, log_spreads: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(draw, field, k), jointly with these draws."""
     result = []
     for coefficients, spreads in zip(beta, log_spreads, strict=True):
-        mean, slope, covariance = conditional(
-            mode.found, field_spreads(spreads, mode.found.local_density) ** 2
-        )
+        mean, slope, covariance = conditional(mode.found, field_spreads(spreads, mode.found.crowded) ** 2)
         noise = np.linalg.cholesky(covariance) @ rng.standard_normal((*mean.shape, 1))
         result.append(mean - slope @ coefficients + noise[..., 0])
     return np.array(result)
 
 
-def _coupled(
-    model: RowModel, rows: pd.DataFrame, x: Features, stars: Stars, suffix: str
-) -> Mapping[str, Regression]:
+def _coupled(model: RowModel, rows: pd.DataFrame, x: Features, suffix: str) -> Mapping[str, Regression]:
     """The regressions with their `coupling`: the correlation of two scores within fields."""
     laws, result = model.laws(bool(suffix)), {}
-    use = rows[["parallax_error", "ruwe"]].notna().all(axis=1).to_numpy() & (
-        stars.crowding.covered | (not suffix)
-    )
+    use = rows[["parallax_error", "ruwe"]].notna().all(axis=1).to_numpy()
     rows, x = rows[use], x.select(use)
     with np.errstate(invalid="ignore"):
         error = laws.here("parallax_error", x).score(rows[["parallax_error"]].to_numpy())[:, 0]
@@ -225,9 +212,8 @@ def _coupled(
             both = np.isfinite(pairs).all(axis=1)
             if both.sum() >= LEAST_ROWS:
                 scores = pd.DataFrame(pairs[both].clip(-4, 4))
-                a, b = (
-                    (scores - scores.groupby(rows["field"].to_numpy()[both]).transform("mean")).to_numpy().T
-                )
+                scores -= scores.groupby(rows["field"].to_numpy()[both]).transform("mean")
+                a, b = scores.to_numpy().T
                 product, first, second = np.array([a * b, a * a, b * b]) @ hats(x["mag"][both], COUPLING_MAGS)
                 coupling = product / np.sqrt((first + 1) * (second + 1))
                 result[name + suffix] = model.regressions[name + suffix]._replace(coupling=coupling)

@@ -25,7 +25,6 @@ _TO_RVS = (
     [-0.5, 0.08, 0.72, 0.9, 1.42, 1.91, 2.5, 3.0, 4.6],
     [-0.45, 0.11, 0.63, 0.78, 1.1, 1.4, 1.7, 1.85, 2.3],
 )
-_TYPICAL_LOCAL = 4.7  # the density of sources of all magnitudes
 _CORRELATION = 0.8  # of the coefficients at neighbouring knots
 
 
@@ -54,6 +53,11 @@ class Term(NamedTuple):
         steps = (np.arange(len(curve.knots) or 1) for curve in self.curves)
         parts = (_CORRELATION ** np.abs(np.subtract.outer(k, k)) for k in steps)
         return np.full(self.size, self.guess), reduce(np.kron, parts, np.array([[self.sd**2]]))
+
+
+def predictors_of(terms: Sequence[Term]) -> np.ndarray:
+    """The predictor to which each coefficient adds."""
+    return np.repeat([term.predictor for term in terms], [term.size for term in terms])
 
 
 class Features:
@@ -136,7 +140,6 @@ def features_of(stars: Stars, share: np.ndarray, relations: Relations, least_per
         "least_periods": np.full(len(mag), least_periods),
         **dict(zip(("astrometric", "photometric", "spectra"), counts.T, strict=True)),
         "log_error": summary.log_errors[:, 2] + np.log(relations.sigma(mag, summary.density)),
-        "local_density": crowding.density - _TYPICAL_LOCAL,
         "window_loss": np.log(0.02 + crowding.window_loss),
         "crowded": np.logaddexp(0, 4 * (crowding.density - 5.3)) / 4,
         **{name: getattr(crowding, name) for name in ("density", "brighter", "past_depth", "cluster")},

@@ -43,14 +43,11 @@ FIELDS = (
 STEPS = (WINDOW_CHANGE, FAINTEST_XP, FAINTEST_PARALLAX)  # elsewhere the model is continuous in G
 
 _AS_DR3 = (
-    "Which stars have a parallax, BP and RP, their RUWE and the scatter of their errors are assumed to be as "
-    "in DR3, at this release's numbers of transits and visibility periods. A longer mission will reveal more "
-    "binaries than that. Nothing supports a prediction of radial velocities or XP spectra, so those are NaN."
+    "Unless the calibration was fitted to such rows of this release, which stars have a parallax, BP and RP, "
+    "the scatter of their errors and the effects of crowding are as in DR3, at this release's numbers of "
+    "transits and visibility periods."
 )
-_DR2 = (
-    "Which stars have a parallax, BP and RP, and the effects of crowding, are as in DR3, at DR2's numbers of "
-    "transits and visibility periods. RUWE, radial velocities and XP spectra are not modelled."
-)
+_LONGER = " So is RUWE, although a longer mission will reveal more binaries."
 
 
 def n_fields(cuts: Cuts) -> int:
@@ -65,7 +62,6 @@ class RowModel:
     Attributes:
         regressions: By the names in `QUANTITIES`, with `WITH_NEIGHBOURS` after those that use neighbours.
         n_rows: Those to which the shares were fitted, in each class of magnitude and density.
-        borrowed: The regressions were fitted to rows of another release.
     """
 
     release: str
@@ -73,7 +69,6 @@ class RowModel:
     relations: Relations
     regressions: Mapping[str, Regression]
     n_rows: np.ndarray
-    borrowed: bool = False
 
     @property
     def unknown(self) -> frozenset[str]:
@@ -84,7 +79,8 @@ class RowModel:
     @property
     def assumes(self) -> str:
         """What is taken from DR3, for the record of a product."""
-        return _DR2 if self.release == "dr2" else _AS_DR3 * self.borrowed
+        unknown = f" Nothing supports a prediction of {', '.join(sorted(self.unknown))}." * bool(self.unknown)
+        return "" if self.release == "dr3" else _AS_DR3 + _LONGER * (self.release != "dr2") + unknown
 
     def summarise(self, scans: Scans) -> Summary:
         """What the model needs of some stars' transits."""

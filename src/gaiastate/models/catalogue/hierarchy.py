@@ -35,7 +35,7 @@ class Measurements(NamedTuple):
     between: np.ndarray
     a: np.ndarray
     s: np.ndarray
-    local_density: np.ndarray
+    crowded: np.ndarray
 
 
 def data_of(found: Measurements, coefficients: Gaussian, log_spreads: Gaussian) -> dict[str, np.ndarray]:
@@ -60,7 +60,7 @@ def hierarchical_model(values: dict[str, np.ndarray]) -> pm.Model:
         pm.Normal("within", found.r @ beta, 1, observed=found.within)
 
         of_effects = pt.eye(MOST_EFFECTS, spreads.shape[0]) @ spreads
-        variance = pt.exp(2 * (of_effects + spreads[-1] * found.local_density[:, None]))
+        variance = pt.exp(2 * (of_effects + spreads[-1] * found.crowded[:, None]))
         effects = range(MOST_EFFECTS)
         residual = [found.between[:, k] - found.a[:, k] @ beta for k in effects]
         noise = [

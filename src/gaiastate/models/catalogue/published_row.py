@@ -91,16 +91,10 @@ def passing(laws: Laws, stars: Stars, x: Features, cuts: Cuts) -> np.ndarray:
     cuts = {column: cut for column, cut in cuts.items() if cut != _ANY}
     total: Any = 0.0
     for solved, coloured, given, chance in _states(laws, x, involved, required):
+        chance = chance * _passing_magnitudes(laws, stars, given, cuts)
         total = total + chance * _passing_in_state(
             laws, stars, given, cuts, solved, coloured, "rv" in required
         )
-    for column, true, bands in (
-        ("phot_g_mean_mag", stars.mag, [G_FLUX]),
-        ("bp_rp", stars.colour, [BP_FLUX, RP_FLUX]),
-    ):
-        if column in cuts:
-            error = _magnitude_error(*(laws.averaged(band, x).value(_EVEN_SCORES) for band in bands))
-            total = total * _between(*((end - true[:, None]) / error for end in cuts[column])).mean(axis=0)
     return total
 
 
@@ -157,6 +151,20 @@ def _states(
             has_colour[solved] = laws.here("has_colour", given).chance() if "has_colour" in involved else 1
         first, second = has_parallax, has_colour[solved]
         yield solved, coloured, given, (first if solved else 1 - first) * (second if coloured else 1 - second)
+
+
+def _passing_magnitudes(laws: Laws, stars: Stars, x: Features, cuts: Cuts) -> Any:
+    """The observed G and colour. Their errors only blur an edge, so they are those of an average field."""
+    chance: Any = 1.0
+    for column, true, bands in (
+        ("phot_g_mean_mag", stars.mag, [G_FLUX]),
+        ("bp_rp", stars.colour, [BP_FLUX, RP_FLUX]),
+    ):
+        if column in cuts:
+            error = _magnitude_error(*(laws.averaged(band, x).value(ndtri(0.5 + _NODES)) for band in bands))
+            inside = _between(*((end - true[:, None]) / error for end in cuts[column]))
+            chance = chance * (_WEIGHTS * inside).sum(axis=0)
+    return chance
 
 
 def _passing_in_state(

@@ -31,7 +31,7 @@ class Quantity(NamedTuple):
         terms: Those of any star. The `close` terms are added where the neighbours are known.
         field_mags: A field has an effect at each of these G, and they blend into one another.
         limits: A number's least and greatest values. Its long tails are heaped at those.
-        faintest: The G beyond which no row has it.
+        faintest: The G beyond which too few rows have it to count.
     """
 
     family: Family
@@ -249,7 +249,7 @@ QUANTITIES: dict[str, Quantity] = {
         (
             Term(SHIFT, 1, guess=1.5),
             Term(SHIFT, 0.5, (Curve("mag", (4, 8, 13, 15, 16, 17, 17.65)),)),
-            Term(SHIFT, 1.5, (Curve("beyond_xp"), Curve("mag", (17.65, 18.5, 20))), -4),
+            Term(SHIFT, 1.5, (Curve("beyond_xp"), Curve("mag", (17.65, 18.5))), -4),
             Term(SHIFT, 1, (Curve("photometric", np.log([10, 15, 20, 30, 60]).tolist()),)),
             Term(SHIFT, 0.3, (_COLOUR,)),
             Term(SHIFT, 0.7, (_NO_PARALLAX,)),
@@ -257,6 +257,7 @@ QUANTITIES: dict[str, Quantity] = {
         ),
         _CLOSE_FLAG,
         (14, 17.3),
+        faintest=18.5,
     ),
     "has_rv": Quantity(
         Flag,
@@ -267,6 +268,7 @@ QUANTITIES: dict[str, Quantity] = {
             Term(SHIFT, 0.5, (Curve("spectra", np.log([5, 10, 20, 40]).tolist()),)),
             Term(SHIFT, 0.7, (_NO_PARALLAX,)),
             Term(SHIFT, 1, (_NO_COLOUR,)),
+            Term(SHIFT, 1.5, (_CROWDED,), -1.5),  # long spectra overlap
             Term(SHIFT, 0.5, (_SKY, Curve("rvs_mag", (12, 13.3, 14)))),
             *_crowding(SHIFT, 0.4),
         ),
@@ -289,7 +291,7 @@ QUANTITIES: dict[str, Quantity] = {
         (),
         offset=lambda x: np.interp(x["rvs_mag"], [8, 14], [-2, 1.5]) - x["spectra"] / 2,
         limits=lambda _: (0, 40),
-        faintest=18.5,
+        faintest=16,
     ),
     "colour": Quantity(
         Number,

@@ -1,11 +1,12 @@
 """A fitted regression of one quantity of a row, and the distribution that it gives each star.
 
     η = Σ terms · coefficients                    η₀ += Σ_k b_k(G) spread_k f_k
-    log spread_k = a_k + c (local density − 4.7)  f_k ~ Normal(0, 1), for each field
+    log spread_k = a_k + c × crowded              f_k ~ Normal(0, 1), for each field
 
-The weights b_k(G) pass from one of the quantity's `field_mags` to the next, and their squares sum to one.
-A calibration also keeps the effects that it measured in the user's own fields. At a distance d beyond the
-edge of such a field, the effect is w × its own + √(1 − w²) × an unknown one, with w = exp(−d² / 2 (1°)²).
+The feature `crowded` is nil in open sky, and rises with the log density of sources from 200,000 a square
+degree. The weights b_k(G) pass from one of the quantity's `field_mags` to the next, and their squares sum to
+one. A calibration also keeps the effects that it measured in the user's own fields. At a distance d beyond
+the edge of such a field, the effect is w × its own + √(1 − w²) × an unknown one, with w = exp(−d² / 2 (1°)²).
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from gaiastate.models.catalogue.families import Number
-from gaiastate.models.catalogue.features import Features
+from gaiastate.models.catalogue.features import Features, predictors_of
 from gaiastate.models.catalogue.quantities import GOOD_RUWE, QUANTITIES, Quantity
 from gaiastate.models.catalogue.sky import degrees_apart, hats
 
@@ -110,9 +111,9 @@ def field_weights(quantity: Quantity, mag: np.ndarray) -> np.ndarray:
     return weights / np.linalg.norm(weights, axis=1, keepdims=True)
 
 
-def field_spreads(log_spreads: np.ndarray, local_density: np.ndarray) -> np.ndarray:
+def field_spreads(log_spreads: np.ndarray, crowded: np.ndarray) -> np.ndarray:
     """The spreads (star, ..., k), from `log_spreads` (..., k + 1)."""
-    return np.exp(log_spreads[..., :-1] + np.multiply.outer(local_density, log_spreads[..., -1:]))
+    return np.exp(log_spreads[..., :-1] + np.multiply.outer(crowded, log_spreads[..., -1:]))
 
 
 def law_of(
@@ -128,10 +129,7 @@ def law_of(
     """
     quantity = QUANTITIES[key.removesuffix(WITH_NEIGHBOURS)]
     terms = quantity.all_terms(key.endswith(WITH_NEIGHBOURS))
-    design, predictor = (
-        features.design(terms),
-        np.repeat([t.predictor for t in terms], [t.size for t in terms]),
-    )
+    design, predictor = features.design(terms), predictors_of(terms)
 
     def chosen(values: np.ndarray) -> np.ndarray:
         return values.mean(axis=0, keepdims=True) if draws is None else values[draws % len(values)]
@@ -145,7 +143,7 @@ def law_of(
     log_spreads = chosen(fitted.log_spreads)
     if draws is None:  # the root mean square
         log_spreads[:, :-1] += fitted.log_spreads[:, :-1].var(axis=0)
-    loading = (weights * unknown)[:, None] * field_spreads(log_spreads, features["local_density"])
+    loading = (weights * unknown)[:, None] * field_spreads(log_spreads, features["crowded"])
     if fields is None:
         design *= quantity.family.leverage(eta[..., 0])[predictor]
         departures = (fitted.coefficients - fitted.coefficients.mean(axis=0)).astype(np.float32) @ design

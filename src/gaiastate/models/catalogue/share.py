@@ -64,7 +64,7 @@ class Shares(NamedTuple):
             effect: (star, draw), the values of f, from `field_draws`.
         """
         draws = np.arange(effect.shape[1]) % self.level.shape[-1]
-        level, mean, star, odds = self._in_field(mag, density, effect, draws)
+        level, mean, star, odds = self.in_field(mag, density, effect, draws)
         # So few pairs of a level and a field can miss a small mean share by a sixth; one shift restores it.
         wanted, drawn = (_probit_of_mean(z) for z in (level, mean / np.sqrt(1 + star)))
         mean += ((wanted - drawn) * np.sqrt(1 + star.mean(axis=1) + mean.var(axis=1)))[:, None]
@@ -77,11 +77,11 @@ class Shares(NamedTuple):
             deviates: (4, star), standard normal: f, then the star's own z, and two for a disturbance.
         """
         effect, own, whether, how_much = deviates[..., None]
-        _, mean, star, odds = self._in_field(mag, density, effect, np.array([draw % self.level.shape[-1]]))
+        _, mean, star, odds = self.in_field(mag, density, effect, np.array([draw % self.level.shape[-1]]))
         disturbance = np.where(ndtr(whether) < expit(odds), ndtr(how_much), 1)
         return (ndtr(mean + np.sqrt(star) * own) * disturbance)[:, 0]
 
-    def _in_field(
+    def in_field(
         self, mag: np.ndarray, density: np.ndarray, effect: np.ndarray, draws: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """The level, the mean and variance of z given f, and the disturbance's logit; each (star, draw)."""

@@ -98,11 +98,11 @@ def mean_share(shares: Shares, stars: Stars) -> np.ndarray:
 
 def drawn_share(shares: Shares, stars: Stars, effect: np.ndarray, draws: np.ndarray | None) -> np.ndarray:
     """(3, star, draw): as `mean_share`, but over the stars of a field with this effect, in some draws."""
-    tables = np.stack(shares[:4], axis=2)
-    tables = tables.mean(axis=-1, keepdims=True) if draws is None else tables[..., draws % tables.shape[-1]]
-    level, star, field, odds = interpolate(tables, stars.mag, stars.summary.density).transpose(1, 0, 2)
-    star, field = LEAST_SPREAD**2 + np.exp(2 * star), np.exp(field)
-    mean = level * np.sqrt(1 + star + field**2) + field * effect
+    if draws is None:
+        shares, draws = Shares._make(table.mean(axis=-1, keepdims=True) for table in shares), np.zeros(1, int)
+    _, mean, star, odds = shares.in_field(
+        stars.mag, stars.summary.density, effect, draws % shares.level.shape[-1]
+    )
     return np.array(np.broadcast_arrays(mean, star, expit(odds)))
 
 

@@ -14,7 +14,13 @@ from gaiastate.models.catalogue.expected_row import predict_rows
 from gaiastate.models.catalogue.row import KEPT, Relations
 from gaiastate.models.catalogue.scans import Scans
 from gaiastate.models.catalogue.sky import MAG_KNOTS, covers, patch_of, source_density
-from gaiastate.products.provenance import probe, product_record, shipped_calibration, warn_if_unconverged
+from gaiastate.products.provenance import (
+    probe,
+    product_record,
+    shipped_calibration,
+    warn_if_unconverged,
+    with_errors_of,
+)
 from gaiastate.products.selection.whole_rows import fit_whole_rows, scans_of, with_fields
 from gaiastate.products.transits.setting import Setting
 from gaiastate.progress import progress_bar
@@ -69,8 +75,8 @@ def calibrate(
     )
     rows = rows.drop_duplicates(["ra", "dec"]).sort_values(["ra", "dec"]).sample(frac=1, random_state=seed)
     name = ", ".join(str(s) if isinstance(s, str | Path) else "the table in memory" for s in sources)
-    calibration, traces = shipped_calibration(setting.release.name), {}
-    regressions = calibration.row_model(setting.release.name).regressions
+    regressions = shipped_calibration(setting.release.name).row_model(setting.release.name).regressions
+    traces = {}
     counted = rows[list(OF_TRANSITS)].notna().all(axis=1)
     with progress_bar("Fitting the catalogue model"):
         if refit := counted.all() or counted.sum() >= _LEAST_ROWS:
@@ -79,7 +85,7 @@ def calibrate(
             )
         else:
             calibration = _without_counts(rows, setting, name, seed)
-        loosen = refit or calibration.attrs["release"] not in ("dr2", "dr3")
+        loosen = refit or setting.release.name not in ("dr2", "dr3")
         calibration = calibration._replace(regressions=regressions)
         calibration, more = fit_whole_rows(calibration, rows, setting, draws, seed, loosen)
     write_calibration(calibration, traces | more, path)
@@ -125,7 +131,7 @@ def _without_counts(rows: pd.DataFrame, setting: Setting, name: str, seed: int) 
         f"{name}: has no {absent}, so the transits' counts and p_published stay those of the shipped "
         "calibration. What a published row holds is learned from these rows"
     )
-    shipped = shipped_calibration(setting.release.name)
+    shipped = with_errors_of(setting.release.name, shipped_calibration(setting.release.name))
     attrs = {key: value for key, value in shipped.attrs.items() if key != "origin"} | product_record()
     return shipped._replace(attrs=attrs | {"release": setting.release.name, "rows": usable, "seed": seed})
 
