@@ -1,8 +1,8 @@
-"""Crowding against real rows and published tables, none of which the checked model was fitted to.
+"""Crowding against real rows and published tables.
 
     PYTHONPATH=. python benchmarks/validate_crowding.py
 
-Clusters are predicted by fits that leave them out. The rest is of the shipped model, as a user calls it.
+`held_out_clusters` predicts each cluster by a fit that leaves it out. The rest is of the shipped model.
 """
 
 import sys
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import gaiastate
-from benchmarks.checks import check
+from benchmarks.checks import KnownMiss, check
 from benchmarks.real_runs import DATA
 from gaiastate.models.catalogue.clusters import clusters
 from gaiastate.models.catalogue.losses import EDGES, MAGS, shipped_losses
@@ -22,7 +22,6 @@ from scripts.fit_crowding import (
     expected_rows,
     fit_all,
     fold_of,
-    nearest_cluster,
     real_rings,
     uncut_rows,
 )
@@ -30,6 +29,8 @@ from scripts.fit_crowding import (
 GROUND_CLASSES = [0, 20, 20.7, 21, 21.2, 21.5, 22]
 DENSITY_CLASSES = [0, 10, 30, 100, 200, 300, 1000]
 REGIONS = {"core": (0, 0.5), "out": (0.5, 2.2)}  # arcminutes
+IN_CLUSTERS = KnownMiss("largest error in the number of parallaxes in clusters", 0.43, 0.05)
+WITH_A_COLOUR = "parallax IS NOT NULL AND bp_rp IS NOT NULL"
 
 
 def show(table, digits=2):
@@ -53,9 +54,8 @@ def ground_survey(predictor):
     return all([check(f"largest error of p_published, {name}", e, 0, 0.08) for name, e in errors.items()])
 
 
-def held_out_clusters():
+def held_out_clusters(rings, start):
     """Rows with a parallax in each ring that has 30: their number, and their mean G."""
-    rings, start = real_rings()
     folds, parts = fit_all(rings, start)[1], []
     rings = rings.select(np.isfinite(rings.area) & (rings.with_parallax.sum(axis=1) >= 30))
     for fold, fit in enumerate(folds):
@@ -75,6 +75,29 @@ def held_out_clusters():
     return check("largest error of the median density", (table["profile: ratio"] - 1).abs().max(), 0, 0.25)
 
 
+def rows_in_clusters(predictor, rings):
+    """The profiles' stars times the shipped `p_parallax`, where they outnumber the field's five to one."""
+    known, losses = clusters(), shipped_losses()
+    members, field = (
+        losses.cluster_counts()[rings.cluster] * rings.light[:, None],
+        losses.field_counts(rings.density),
+    )
+    keep = (
+        np.isfinite(rings.area)
+        & (rings.with_parallax.sum(axis=1) >= 30)
+        & (members.sum(axis=1) > 5 * field.sum(axis=1))
+    )
+    rings, stars = rings.select(keep), (members + field)[keep]
+    ra, dec = known.ra[rings.cluster], known.dec[rings.cluster] + rings.radius / 60
+    found = predictor.catalogue(ra.repeat(len(MAGS)), dec.repeat(len(MAGS)), mag=np.tile(MAGS, len(ra)))
+    ours = np.vecdot(stars, np.reshape(found["p_parallax"], stars.shape))
+    real = rings.with_parallax.sum(axis=1) / rings.area
+    ratios = pd.Series(ours / real).groupby(pd.cut(real, DENSITY_CLASSES), observed=True)
+    print("Rows with a parallax by the shipped `p_parallax`, over the real number")
+    show(ratios.agg(["size", "median"]).T)
+    return check("largest error of the median", (ratios.median() - 1).abs().max(), 0, 0.25, known=IN_CLUSTERS)
+
+
 def stars_like(cluster, region, low):
     """Weighted places and magnitudes that stand for a cluster's stars in a region and 2 mag of G."""
     known, (inner, outer) = clusters(), REGIONS[region]
@@ -88,25 +111,18 @@ def stars_like(cluster, region, low):
 
 
 def hubble_cells():
-    """Fabricius et al. (2021), Table A.1, with the real share of rows that have a colour where 10 show it."""
+    """Fabricius et al. (2021), Table A.1."""
     cells = pd.read_csv(DATA / "published" / "completeness_in_globulars.csv")
     cells = cells.melt(["cluster", "region"], var_name="G", value_name="theirs").dropna()
     names = cells["cluster"].replace({"NGC0*": "NGC ", "PAL0": "Pal ", "LYN0": "Lynga "}, regex=True)
-    cells = cells.assign(index=names.map(list(clusters().name).index), low=cells["G"].str[1:3].astype(int))
-    for _, rows in pd.read_parquet(DATA / "catalogue" / "edr3_globulars.parquet").groupby("field"):
-        cluster, radii, _ = nearest_cluster(rows)
-        for key, cell in cells[cells["index"] == cluster].iterrows():
-            inner, outer = REGIONS[cell["region"]]
-            own = rows[(radii > inner) & (radii < outer) & rows[G].between(cell["low"], cell["low"] + 2)]
-            if len(own) >= 10:
-                cells.loc[key, "coloured"] = own["bp_rp"].notna().mean()
-    return cells
+    return cells.assign(index=names.map(list(clusters().name).index), low=cells["G"].str[1:3].astype(int))
 
 
 def against_hubble(predictor):
-    cells, ours = hubble_cells(), ["p_published", "p_parallax"]
+    cells, ours = hubble_cells(), ["p_published", "p_parallax", "p_selected"]
     stars = pd.concat(map(stars_like, cells["index"], cells["region"], cells["low"]), keys=cells.index)
     found = predictor.catalogue(stars[["ra", "dec", G]])
+    found["p_selected"] = gaiastate.SelectionFunction(WITH_A_COLOUR)(stars[["ra", "dec", G]])["p_selected"]
     for name in (*ours, "extrapolated"):
         cells[name] = 100 * (stars["weight"] * np.asarray(found[name])).groupby(level=0).sum()
     print(f"{cells['cluster'].nunique()} clusters, in percent")
@@ -115,11 +131,9 @@ def against_hubble(predictor):
     for cluster, own in largest.query("region == 'core'").groupby("cluster"):
         print(f"{cluster}, core")
         show(own.set_index("G")[["theirs", *ours]].T, 0)
-    cells["with a colour"] = cells["p_parallax"] * cells["coloured"]
-    for label, part in (("All", cells), ("Those with real colours", cells.dropna())):
-        apart = part[[*ours, "with a colour"]].sub(part["theirs"], axis=0).dropna(axis=1)
-        print(f"{label}: {len(part)} cells of {part['cluster'].nunique()} clusters; ours less theirs")
-        show(pd.DataFrame({"mean": apart.mean(), "mean size": apart.abs().mean(), "most": apart.max()}), 1)
+    apart = cells[ours].sub(cells["theirs"], axis=0)
+    print(f"{len(cells)} cells; ours less theirs")
+    show(pd.DataFrame({"mean": apart.mean(), "mean size": apart.abs().mean(), "most": apart.max()}), 1)
     return check("least % flagged within 2.2′ of ω Cen and 47 Tuc", largest["extrapolated"].min(), 99.9, 101)
 
 
@@ -150,8 +164,14 @@ def pairs_in_the_bulge():
 
 
 def main():
-    predictor = gaiastate.Predictor()
-    results = [ground_survey(predictor), held_out_clusters(), against_hubble(predictor), pairs_in_the_bulge()]
+    predictor, (rings, start) = gaiastate.Predictor(), real_rings()
+    results = [
+        ground_survey(predictor),
+        held_out_clusters(rings, start),
+        rows_in_clusters(predictor, rings),
+        against_hubble(predictor),
+        pairs_in_the_bulge(),
+    ]
     against_dr2_pairs(predictor)
     return 0 if all(results) else "MISS"
 

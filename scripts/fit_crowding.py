@@ -116,6 +116,7 @@ class Rings(NamedTuple):
     """
 
     cluster: np.ndarray
+    radius: np.ndarray
     light: np.ndarray
     density: np.ndarray
     area: np.ndarray
@@ -149,10 +150,11 @@ def count_rings(around_clusters: pd.DataFrame, uncut: pd.DataFrame) -> Rings:
         solved = rows["parallax"].notna() if is_uncut else None
         counts = [np.histogram2d(radii, rows[G], [edges, EDGES], weights=w)[0] for w in (solved, None)]
         for inner, outer, with_parallax, published in zip(edges, edges[1:], *counts, strict=False):
-            light = clusters().light(np.array(cluster), np.sqrt((inner**2 + outer**2) / 2))
+            radius = np.sqrt((inner**2 + outer**2) / 2)
+            light = clusters().light(np.array(cluster), radius)
             area = np.nan if is_uncut else np.pi * (outer**2 - inner**2)
             if not is_uncut or published.sum() >= 50:
-                found.append((cluster, light, density, area, with_parallax, published * is_uncut))
+                found.append((cluster, radius, light, density, area, with_parallax, published * is_uncut))
     return Rings._make(map(np.array, zip(*found, strict=True)))
 
 
