@@ -29,7 +29,7 @@ from scripts.fit_crowding import (
 GROUND_CLASSES = [0, 20, 20.7, 21, 21.2, 21.5, 22]
 DENSITY_CLASSES = [0, 10, 30, 100, 200, 300, 1000]
 REGIONS = {"core": (0, 0.5), "out": (0.5, 2.2)}  # arcminutes
-IN_CLUSTERS = KnownMiss("largest error in the number of parallaxes in clusters", 0.43, 0.05)
+IN_CLUSTERS = KnownMiss("largest error in the number of parallaxes in clusters", 0.42, 0.05)
 WITH_A_COLOUR = "parallax IS NOT NULL AND bp_rp IS NOT NULL"
 
 
