@@ -129,7 +129,7 @@ def _pm_sample(run):
 
 
 def quasars(run):
-    known = KnownMiss("calibration error on held-out quasars", 0.0054, 0.0005)
+    known = KnownMiss("calibration error on held-out quasars", 0.0051, 0.0005)
     return all([held_out(run, ["stars"], known=known), converges(run)])
 
 

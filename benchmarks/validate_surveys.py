@@ -96,7 +96,7 @@ def main(folder):
         f"the slowest fit, seed {np.argmax(seconds)}, took {max(seconds):.0f} s"
     )
     overall, in_dips = np.mean(covered, axis=0)
-    known = KnownMiss("efficiencies in dips inside their 90% intervals", 0.70, 0.06)
+    known = KnownMiss("efficiencies in dips inside their 90% intervals", 0.69, 0.05)
     coverages = [
         check("share of efficiencies in their 90% intervals", overall, 0.85, 0.95),
         check("the same in dips", in_dips, 0.85, 0.95, known=known),
