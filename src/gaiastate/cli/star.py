@@ -91,7 +91,7 @@ def chosen_stars(
         reading, services: The keywords of `StarList`.
     """
     from gaiastate.inputs.readers.stars.options import StarList
-    from gaiastate.products.positions import Position, is_position
+    from gaiastate.products.arguments import Position, is_position
 
     own = {option: value for option, value in own.items() if value is not None}
     for option, value in own.items():

@@ -1,8 +1,7 @@
 """The stars of a prediction, from any of the forms in which users hold them, a few thousand at a time."""
 
 import os
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +10,14 @@ import numpy as np
 from gaiastate.errors import InputError, notice
 from gaiastate.inputs.readers.stars.options import COLOUR, COVARIATE, MAG, VELOCITY, StarList
 from gaiastate.inputs.tables.coordinates import NO_TRACKS, are_coordinates, coordinate_columns
+from gaiastate.products.arguments import (
+    Position,
+    as_numbers,
+    from_angles,
+    is_series,
+    is_table,
+    position_texts,
+)
 from gaiastate.spacecraft.directions import Stars
 
 type Columns = dict[str, np.ndarray]
@@ -18,7 +25,6 @@ type Columns = dict[str, np.ndarray]
 _MOTION = ("parallax", "pmra", "pmdec")
 _ERRORS = ("ra_error", "dec_error", "pmra_error", "pmdec_error")
 _REDDEST = 12.0
-_ANGLE_TEXT = re.compile(r"[-+−–]?\.?\d[-+−–\d\s.,:hdmse°'\"′″]*")
 
 
 class Targets(NamedTuple):
@@ -40,10 +46,6 @@ class Targets(NamedTuple):
     colour: np.ndarray | None = None
     parallax: np.ndarray | None = None
     velocity: np.ndarray | None = None
-
-
-class Position(dict[str, Any]):
-    """The columns of stars that were given directly. They are read as a list is, but not reported as one."""
 
 
 def read_targets(
@@ -104,13 +106,6 @@ def _in_multiples(pieces: Iterator[Columns], size: int) -> Iterator[Columns]:
     yield rest
 
 
-def is_position(text: str) -> bool:
-    """Whether some text is made of angles, and so is neither a name nor a file."""
-    return bool(_ANGLE_TEXT.fullmatch(text.strip())) and bool(
-        re.search(r"[\ds][\s,]*[\s,+−–-]\s?\.?\d", text)
-    )
-
-
 def notice_light_curve(targets: Targets, transits: int) -> None:
     """Give notice if these stars, with so many transits in all, are one with a magnitude for each transit."""
     stars, count = targets.stars, len(targets.mag)
@@ -146,7 +141,7 @@ def _sources(
     truths: Sequence[str],
 ) -> Iterator[Columns]:
     if dec is not None:
-        columns = _from_angles(stars, dec)
+        columns = from_angles(stars, dec)
     elif are_coordinates(stars):
         columns = coordinate_columns(stars)
         times = columns.get("ref_epoch", np.zeros(0))
@@ -154,9 +149,9 @@ def _sources(
             notice(
                 f"the coordinates have several obstimes and no proper motion, as a track does. {NO_TRACKS}"
             )
-    elif (texts := _texts(stars)) is not None:
+    elif (texts := position_texts(stars)) is not None:
         columns = Position(position=texts)
-    elif isinstance(stars, str | os.PathLike | StarList) or _is_table(stars):
+    elif isinstance(stars, str | os.PathLike | StarList) or is_table(stars):
         yield from _from_list(stars, mags, record, covariates, truths)
         return
     else:
@@ -176,29 +171,6 @@ def _refuse_covariates(covariates: Sequence[str]) -> None:
     if covariates:
         columns = ", ".join(["ra", "dec", *covariates])
         raise InputError(f"this fit has covariates, so give the stars as a table or a file with {columns}")
-
-
-def _is_table(value: Any) -> bool:
-    rows = isinstance(value, list | tuple) and len(value) > 0 and all(hasattr(row, "keys") for row in value)
-    labelled_row = _is_series(value) and any(isinstance(label, str) for label in value.index[:1])
-    table = any(hasattr(value, name) for name in ("columns", "to_table", "_asdict")) or isinstance(
-        value, Mapping
-    )
-    return rows or labelled_row or table or bool(getattr(getattr(value, "dtype", None), "names", None))
-
-
-def _is_series(value: Any) -> bool:
-    return hasattr(value, "iloc") and not hasattr(value, "columns")
-
-
-def _texts(stars: Any) -> np.ndarray | None:
-    """One or more positions as text, each with both angles."""
-    texts = [stars] if isinstance(stars, str) else stars if isinstance(stars, list | tuple) else []
-    if texts and all(isinstance(text, str) and is_position(text) for text in texts):
-        return None if os.path.exists(texts[0]) else np.array(texts)  # noqa: PTH110 (Path refuses long names)
-    if isinstance(stars, str) and re.fullmatch(r"[\w* '+-]+", stars) and not os.path.exists(stars):  # noqa: PTH110
-        raise InputError(f"{stars}: no such file; for a star of that name, give gaiastate.look_up({stars!r})")
-    return None
 
 
 def _from_list(
@@ -236,7 +208,7 @@ def _from_list(
 
 def _without_rounded_id(source: Any) -> Any:
     """pandas makes floats of a row of numbers, which spoils its id but not its position."""
-    if _is_series(source) and source.dtype.kind == "f":
+    if is_series(source) and source.dtype.kind == "f":
         rounded = [
             label for label, value in source.items() if "source" in str(label).lower() and value >= 2**53
         ]
@@ -270,68 +242,3 @@ def _with_colours(sources: Iterator[Columns], colours: np.ndarray) -> Iterator[C
 def _check_count(mags: np.ndarray | None, stars: int) -> None:
     if mags is not None and len(mags) not in (1, stars):
         raise InputError(f"there are {len(mags)} magnitudes for {stars} stars; give one, or one each")
-
-
-def _from_angles(ra: Any, dec: Any) -> Columns:
-    if are_coordinates(ra) or isinstance(ra, StarList) or (_is_table(ra) and not _is_series(ra)):
-        raise InputError("the stars already have declinations; give the magnitude as mag=")
-    angles = [_degrees_or_text(ra, "ra"), _degrees_or_text(dec, "dec")]
-    if len({len(part) for part in angles} - {1}) > 1:
-        raise InputError(f"there are {len(angles[0])} right ascensions but {len(angles[1])} declinations")
-    lon, lat = (np.array(part) for part in np.broadcast_arrays(*angles))
-    if lon.dtype.kind != "f" or lat.dtype.kind != "f":
-        return Position(ra=lon, dec=lat)
-    absent = np.isnan(lon + lat)
-    absent &= ~absent.all()
-    if (bad := ~absent & ~((lon >= -180) & (lon <= 360))).any():
-        raise InputError(f"ra = {lon[bad][0]} is not from 0 to 360 degrees")
-    if (bad := ~absent & ~(np.abs(lat) <= 90)).any():
-        raise InputError(f"dec = {lat[bad][0]} is not from -90 to 90 degrees; are ra and dec swapped?")
-    return {"ra": np.where(absent, np.nan, lon % 360), "dec": np.where(absent, np.nan, lat)}
-
-
-class _NotNumbers(InputError):
-    pass
-
-
-def _degrees_or_text(value: Any, name: str) -> np.ndarray:
-    try:
-        return as_numbers(value, name, "deg")
-    except _NotNumbers:
-        cells = value if isinstance(value, list | tuple) else np.ma.ravel(np.ma.asarray(value, dtype=object))
-        return np.array([_text(cell, name) for cell in cells], str)
-
-
-def _text(cell: Any, name: str) -> str:
-    if hasattr(cell, "unit"):
-        return f"{as_numbers(cell, name, 'deg')[0]:.12f}"
-    return (
-        ""
-        if cell is None or cell is np.ma.masked
-        else cell.decode()
-        if isinstance(cell, bytes)
-        else str(cell)
-    )
-
-
-def as_numbers(value: Any, name: str, unit: str) -> np.ndarray:
-    """A flat array in `unit`, with NaN for masked values. Each member of a list may have its own unit."""
-    loose = isinstance(value, list | tuple) or (
-        getattr(value, "dtype", None) == np.dtype(object) and np.ndim(value)
-    )
-    if loose and any(isinstance(cell, np.ndarray | list | tuple) for cell in value):
-        return np.concatenate([as_numbers(cell, name, unit) for cell in value])
-    stated = getattr(value, "unit", None) or getattr(value, "attrs", {}).get("units")
-    try:
-        numbers = np.asarray(getattr(value, "unmasked", value), dtype=float)
-    except (ValueError, TypeError) as error:
-        raise _NotNumbers(f"{name} must be numbers ({error})") from error
-    if str(stated or ""):
-        from gaiastate.inputs.readers.stars.units import parse_unit
-
-        parsed = parse_unit(str(stated), unit)
-        if parsed is None or parsed.form:
-            raise InputError(f"{name} is in {stated}, which cannot be converted to {unit}")
-        numbers = numbers * parsed.scale
-    masked = getattr(value, "mask", False)
-    return np.where(False if callable(masked) else masked, np.nan, numbers).ravel()

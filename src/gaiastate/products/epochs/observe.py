@@ -8,6 +8,7 @@ from astropy.table import Table
 
 from gaiastate.errors import InputError, notice
 from gaiastate.parallel import map_threads
+from gaiastate.products.arguments import as_seed
 from gaiastate.products.columns import labelled_table
 from gaiastate.products.epochs.columns import MOCK_COLUMNS, UNMODELLED
 from gaiastate.products.epochs.mock_epochs import Observer
@@ -94,18 +95,17 @@ def observed_pieces(
     **options: Any,
 ) -> tuple[Iterator[tuple[Columns, Columns]], dict[str, Any]]:
     """The two tables of `observe` in pieces of whole stars, and their `meta`, which the first completes."""
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"seed must be a whole number from 0, not {seed!r}")
+    seed = as_seed(seed)
     setting = Setting(**options)
     if setting.state is None:
         raise InputError(
             f"{options['run']}: has no fit to say which transits are detected; run `gaiastate fit`"
         )
     timeline, offsets = Timeline(setting.release, light_curve), Offsets(offset)
-    observer = Observer(setting, timeline, offsets, int(seed), int(seed % setting.state.n_draws))
+    observer = Observer(setting, timeline, offsets, seed, seed % setting.state.n_draws)
     meta = setting.meta | timeline.meta | offsets.meta | observer.noise.meta
     # The archive names its release in this way, so `prepare` knows both the release and that it is a mock.
-    meta |= {"release": f"Gaia {setting.release.name.upper()} (simulated)", "seed": int(seed)}
+    meta |= {"release": f"Gaia {setting.release.name.upper()} (simulated)", "seed": seed}
     epoch, covariates = setting.release.ref_epoch, setting.covariates
     targets = read_targets(stars, dec, mag, epoch, _STARS_PER_CHUNK, meta, covariates, True, colour)
     scan_windows(setting.pointing)  # once, not in every thread

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from gaiastate.errors import InputError, notice
-from gaiastate.products.positions import Columns, as_numbers
+from gaiastate.products.arguments import as_numbers
+from gaiastate.products.positions import Columns
 from gaiastate.products.transits.timeline import call_at_transits, checked_table, name_of, own_rows
 from gaiastate.spacecraft.transits import Transits
 

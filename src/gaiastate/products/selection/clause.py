@@ -9,7 +9,7 @@ from gaiastate.models.catalogue.cuts import COLUMNS, Interval
 from gaiastate.models.catalogue.generative import n_fields
 from gaiastate.models.catalogue.sky import degrees_apart
 from gaiastate.models.catalogue.summary import Stars
-from gaiastate.products.positions import as_numbers
+from gaiastate.products.arguments import as_numbers
 from gaiastate.products.selection.row_setting import RowSetting
 from gaiastate.products.selection.where import parse_where
 

@@ -18,7 +18,7 @@ from gaiastate.models.catalogue.crowding import surroundings
 from gaiastate.models.catalogue.fields import N_FIELD_NODES, basis
 from gaiastate.models.catalogue.sky import MAG_KNOTS, covers
 from gaiastate.parallel import map_threads
-from gaiastate.products.positions import as_numbers
+from gaiastate.products.arguments import as_numbers
 from gaiastate.products.selection.clause import OWN_REACH, Clause
 from gaiastate.products.selection.emulator import MOST_ANCHORS, Curves, Emulator, Evaluator
 from gaiastate.products.selection.loadings import TAIL, Loadings, probit

@@ -20,6 +20,7 @@ from gaiastate.models.catalogue.row import ASTROMETRY, N_DRAWS
 from gaiastate.models.catalogue.scans import CORRELATIONS, ERRORS, errors_and_correlations, unit_covariance
 from gaiastate.models.noise.photometry import photometry
 from gaiastate.parallel import map_threads
+from gaiastate.products.arguments import as_seed
 from gaiastate.products.columns import labelled_table
 from gaiastate.products.positions import Columns, Targets
 from gaiastate.products.selection.row_setting import RowSetting
@@ -90,14 +91,13 @@ def mock_parts(
     stars: Any, dec: Any = None, *, mag: Any, colour: Any, seed: int, neighbours: Any, **options: Any
 ) -> tuple[Iterator[Columns], dict[str, Any]]:
     """The columns of `mock_catalogue` in pieces, and their `meta`, which the first piece completes."""
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"seed must be a whole number from 0, not {seed!r}")
+    seed = as_seed(seed)
     rows = RowSetting(neighbours, **options)
-    meta = rows.meta | {"seed": int(seed), "simulated": "these rows are a mock, not Gaia's"}
+    meta = rows.meta | {"seed": seed, "simulated": "these rows are a mock, not Gaia's"}
     if rows.model.unknown:
         meta["not_modelled"] = ", ".join(column for column in COLUMNS if column in rows.model.unknown)
     pieces = rows.targets(stars, dec, mag, _STARS_PER_CHUNK, meta, colour, velocity=True)
-    return same_columns(map_threads(partial(_published_rows, rows, int(seed)), _numbered(pieces))), meta
+    return same_columns(map_threads(partial(_published_rows, rows, seed), _numbered(pieces))), meta
 
 
 def _numbered(pieces: Iterator[Targets]) -> Iterator[tuple[int, Targets]]:

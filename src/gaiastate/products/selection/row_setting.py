@@ -10,7 +10,7 @@ from gaiastate.models.catalogue.cuts import Cuts
 from gaiastate.models.catalogue.scans import Scans
 from gaiastate.models.catalogue.summary import Stars, Summary
 from gaiastate.products.positions import Targets, read_targets
-from gaiastate.products.selection.neighbours import places_among, read_neighbours
+from gaiastate.products.selection.neighbours import neighbours_record, places_among, read_neighbours
 from gaiastate.products.transits.chances import Subjects
 from gaiastate.products.transits.setting import Setting
 from gaiastate.products.transits.tables import catalogue_calibration, caution
@@ -61,11 +61,9 @@ class RowSetting:
         self.calibration = catalogue_calibration(setting)
         self.model = self.calibration.row_model(setting.release.name)
         self.neighbours = read_neighbours(neighbours)
-        self.meta = setting.meta | setting.catalogue_meta
+        self.meta = setting.meta | setting.catalogue_meta | neighbours_record(self.neighbours)
         if self.model.assumes:
             self.meta["assumes"] = f"{self.meta.get('assumes', '')} {self.model.assumes}".strip()
-        if self.neighbours is not None:
-            self.meta["neighbours"] = self.neighbours.name
         scan_windows(setting.pointing)  # once, not in every thread
 
     def targets(

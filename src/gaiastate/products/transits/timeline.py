@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gaiastate.errors import InputError, notice
-from gaiastate.products.positions import Columns, as_numbers
+from gaiastate.products.arguments import as_numbers
+from gaiastate.products.positions import Columns
 from gaiastate.spacecraft.clocks import t_to_utc
 from gaiastate.spacecraft.releases import Release
 from gaiastate.spacecraft.transits import Transits
