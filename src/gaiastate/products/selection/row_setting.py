@@ -61,7 +61,7 @@ class RowSetting:
         self.calibration = catalogue_calibration(setting)
         self.model = self.calibration.row_model(setting.release.name)
         self.neighbours = read_neighbours(neighbours)
-        self.meta = setting.meta | setting.catalogue_meta | neighbours_record(self.neighbours)
+        self.meta: dict[str, Any] = setting.meta | setting.catalogue_meta | neighbours_record(self.neighbours)
         if self.model.assumes:
             self.meta["assumes"] = f"{self.meta.get('assumes', '')} {self.model.assumes}".strip()
         scan_windows(setting.pointing)  # once, not in every thread
