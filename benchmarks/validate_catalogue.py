@@ -2,8 +2,7 @@
 
     PYTHONPATH=. python benchmarks/validate_catalogue.py [FOLDER]      # a folder keeps the fits
 
-The rows are split in three: compact fields whole, and all-sky samples by patch. Each third is predicted, as a
-user would do it, with a calibration that is made from the rest just as the shipped one is made from all.
+Each third of the rows is predicted, as a user would do it, with a calibration from `held_out_rows`.
 """
 
 import sys
@@ -25,7 +24,6 @@ from scripts.build_calibration import for_dr2, real_rows
 CLASSES = [0, 19, 20, 20.5, 20.7, 20.85, 21, 22]
 STAR = ["ra", "dec", "parallax", "pmra", "pmdec", "ref_epoch", "phot_g_mean_mag"]
 FAINTEST = KnownMiss("random rows beyond G = 21: published over expected counts", 1.18, 0.02)
-WITH_PARALLAX = KnownMiss("random rows: largest error in the share with a parallax", 0.20, 0.03)
 DR2_ERRORS = KnownMiss("DR2: median error of parallax_error", 0.071, 0.004)
 
 
@@ -119,15 +117,13 @@ def errors_by_magnitude(rows):
     return all([check(f"parallax_error at G in {g}", r, 0.85, 1.15, quiet=True) for g, r in medians.items()])
 
 
-def parallaxes(rows, known):
+def parallaxes(rows):
     """Among published stars the share with a parallax should be p_parallax / p_published."""
     groups = rows.assign(ours=rows["our_p_parallax"] / rows["our_p_published"]).groupby("G", observed=True)
     table = pd.DataFrame({"true": groups["parallax"].count() / groups.size(), "ours": groups["ours"].mean()})
     for label, column in (("share with a parallax", "true"), ("the same, predicted", "ours")):
         table_row(label, table[column], ".2f", "")
-    return check(
-        "largest difference in that share", (table["true"] - table["ours"]).abs().max(), 0, 0.15, known=known
-    )
+    return check("largest difference in that share", (table["true"] - table["ours"]).abs().max(), 0, 0.15)
 
 
 def against_the_fit_alone(rows):
@@ -187,7 +183,7 @@ def main(folder):
         rows = uncut[uncut["kind"] == kind]
         results += [
             counts(rows, faintest=FAINTEST if kind == "random" else None),
-            parallaxes(rows, WITH_PARALLAX if kind == "random" else None),
+            parallaxes(rows),
             against_the_fit_alone(rows),
             errors(dr3[dr3["kind"] == kind]),
         ]

@@ -4,7 +4,7 @@
 
 The regression is that of having a parallax, whose fields differ most and often have no failure at all in a
 range of G. It is given a tenth of the rows that the shipped fit has, which makes the likelihood less
-Gaussian.
+Gaussian. The fields' spreads are held at their mode in both.
 """
 
 import sys
@@ -18,32 +18,27 @@ from scipy.special import ndtr
 from gaiastate.fits.catalogue.laplace import expand
 from gaiastate.fits.catalogue.regressions import observations, observed_features, priors_of
 from gaiastate.fits.catalogue.sample import Sampler
-from gaiastate.models.catalogue.hierarchy import VARIABLES, data_of, hierarchical_model
 from gaiastate.models.catalogue.quantities import QUANTITIES
 from gaiastate.models.catalogue.regression import field_spreads
 from gaiastate.products.selection.whole_rows import sample_of
 from gaiastate.products.transits.setting import Setting
 from scripts.build_calibration import whole_rows
 
-N_ROWS, ATTEMPTS = 6000, [(250, 0.85)]
+N_ROWS, ATTEMPTS = 6000, [(200, 0.8)]
 
 
-def exact_model(rows, priors):
-    """Every row is in a field that has effects of its own."""
+def exact_model(rows, prior, spreads):
+    """Every row is in a field that has effects of its own, whose `spreads` (field, k) are given."""
     with pm.Model() as model:
-        beta, spreads = (pm.MvNormal(name, *prior) for name, prior in zip(VARIABLES, priors, strict=True))
-        crowded = np.bincount(rows.field, rows.crowded) / np.bincount(rows.field)
-        scaled = pm.Normal("scaled_effects", shape=(len(crowded), rows.weights.shape[1]))
-        effects = scaled * pt.exp(spreads[:-1] + spreads[-1] * crowded[:, None])
+        beta, effects = pm.MvNormal("coefficients", *prior), pm.Normal("effects", 0, spreads)
         eta = beta @ rows.design + (effects[rows.field] * rows.weights).sum(axis=1)
         pm.Potential("rows", pt.log(pt.erfc((1 - 2 * rows.y) * eta / np.sqrt(2)) / 2).sum())
     return model
 
 
-def chances(trace, rows):
+def chances(beta, log_spreads, rows):
     """(row, draw), for a new field at each row's place."""
-    beta, spreads = (np.concatenate(trace["posterior"][name].to_numpy()) for name in VARIABLES)
-    variance = ((field_spreads(spreads, rows.crowded) * rows.weights[:, None]) ** 2).sum(axis=-1)
+    variance = ((field_spreads(log_spreads, rows.crowded) * rows.weights) ** 2).sum(axis=1, keepdims=True)
     return ndtr((beta @ rows.design).T / np.sqrt(1 + variance))
 
 
@@ -55,11 +50,13 @@ def main():
     rows = observations(quantity, False, sample.rows, x, np.ones(len(sample.rows), bool))[0]
     priors = priors_of(quantity, False, None, None, False)
     mode = expand(rows, *priors)
-    start = dict(zip(VARIABLES, (mode.coefficients, mode.log_spreads), strict=True))
-    ours = Sampler(hierarchical_model(data_of(mode.found, *priors))).sample(ATTEMPTS, None, 0, start)
-    exact = Sampler(exact_model(rows, priors)).sample(ATTEMPTS, None, 0)
+    spreads = field_spreads(mode.log_spreads, mode.found.crowded)
+    start = {"coefficients": mode.coefficients, "effects": 0 * spreads}
+    exact = Sampler(exact_model(rows, priors[0], spreads)).sample(ATTEMPTS, None, 0, start)
     print(f"{len(rows.y):,} rows of {rows.field.max() + 1} fields; exact R-hat {exact.checks.max_rhat:.2f}")
-    ours, exact = (chances(sampled.trace, rows) for sampled in (ours, exact))
+    exact = np.concatenate(exact.trace["posterior"]["coefficients"].to_numpy())
+    ours = np.random.default_rng(0).multivariate_normal(mode.coefficients, mode.covariance, len(exact))
+    ours, exact = (chances(beta, mode.log_spreads, rows) for beta in (ours, exact))
     shift = (ours - exact).mean(axis=1)
     print(
         f"  shift of a probability: rms {np.sqrt(np.mean(shift**2)):.4f}, largest {np.abs(shift).max():.3f}"
