@@ -1,5 +1,7 @@
 """Graphs run uncompiled here. The notebook's test samples a compiled one."""
 
+from dataclasses import replace
+
 import astropy.units as u
 import numpy as np
 import pymc as pm
@@ -104,3 +106,18 @@ def test_it_needs_a_model_and_the_true_values_and_tells_of_extrapolation(usual):
             p = precise.variable("p", 10, 20, [17, 17, 2], parallax=[0.01, 10, 50])
     far, near, _ = prior(model, p, 20).mean(axis=0)
     assert far < 0.01 < 0.9 < near
+
+
+def test_a_field_that_the_calibration_knows_has_its_own_smaller_spread():
+    selection = SelectionFunction("ruwe < 1.2")
+    clause, circle = selection._clause, np.array([[200.0, 50.0, 0.5]])
+    known = {
+        name: fitted._replace(own_fields=circle, own_effects=np.zeros((100, 1, fitted.own_effects.shape[2])))
+        for name, fitted in clause.model.regressions.items()
+    }
+    clause.model = replace(clause.model, regressions=known)
+    with pm.Model() as model:
+        p = selection.variable("p", [200, 200], [50, 56], 16)
+    found, called = prior(model, p, 500).std(axis=0), selection([200, 200], [50, 56], mag=16, draws=True)
+    assert found[0] < 0.7 * found[1]
+    assert found == pytest.approx(called["p_selected_draw"].std(axis=1), rel=0.3)

@@ -105,11 +105,8 @@ def _typical_stars(clause: Clause) -> Stars:
     from astropy.coordinates import SkyCoord
 
     rng = np.random.default_rng(0)
-    place = SkyCoord(
-        *rng.uniform([0, -1], [360, 1], (_N_TYPICAL, 2)).T ** [[1], [3]] * [[1], [60]],
-        unit="deg",
-        frame="galactic",
-    ).icrs
+    longitude, height = rng.uniform([0, -1], [360, 1], (_N_TYPICAL, 2)).T
+    place = SkyCoord(longitude, 60 * height**3, unit="deg", frame="galactic").icrs
     low, high = np.clip(clause.cuts.get("phot_g_mean_mag", Interval()), 8, 21.3)
     mag = high - (high - low) * rng.random(_N_TYPICAL) ** 2
     colour, parallax = rng.uniform(0.3, 2.5, _N_TYPICAL), rng.lognormal(0, 1.2, _N_TYPICAL)
