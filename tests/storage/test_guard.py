@@ -118,7 +118,8 @@ def test_a_simulation_spares_a_users_files(tmp_path):
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
 def test_a_stopped_writer_leaves_no_hidden_file(tmp_path, stop):
     program = (
-        "import sys, time; from gaiastate.storage.atomic import atomic_path\n"
+        "import signal, sys, time; from gaiastate.storage.atomic import atomic_path\n"
+        "signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup it would be ignored\n"
         "with atomic_path(sys.argv[1]) as path: path.write_text('half'); print(flush=True); time.sleep(60)"
     )
     with subprocess.Popen(
