@@ -15,12 +15,17 @@ from gaiastate.fits.attitude.fit import build_attitude_model, fit_attitude, load
 NAMES, DRAWS = ["location", "scale", "tails"], ("chain", "draw")
 
 
+def with_log_tails(draws):
+    """The degrees of freedom have a long tail, in which a few draws can move their sd by a quarter."""
+    return draws.assign(tails=np.log(draws["tails"]))
+
+
 def agrees(run, model):
     fit_attitude(run, model=model)
     with build_attitude_model(run, model):
         tree = pm.sample(random_seed=0, progressbar=False)
     ours, plain = (
-        found["posterior"].to_dataset()[NAMES].to_dataarray()
+        with_log_tails(found["posterior"].to_dataset()[NAMES]).to_dataarray()
         for found in (load_attitude(run, model, "posterior"), tree)
     )
     shift = float((np.abs(plain.mean(DRAWS) - ours.mean(DRAWS)) / ours.std(DRAWS)).max())
