@@ -67,7 +67,7 @@ def write_survey(count, folder):
     pd.concat(parts).to_parquet(folder / "detections.parquet", index=False, use_dictionary=False)
     table = pd.DataFrame({"source_id": np.arange(count) + 1, **vars(stars)})
     table.assign(ra_error=0.05, dec_error=0.05, catalogued=True).to_parquet(folder / "sources.parquet")
-    return {}
+    return {"detections": sum(map(len, parts)), "release": "dr2"}
 
 
 def clocks():
