@@ -176,7 +176,8 @@ def _with_truth(clause: Clause, value: str, pieces: Iterator[Targets]) -> Iterat
 
 
 def _columns(clause: Clause, draws: bool, catalogue: bool, targets: Targets) -> Columns:
-    rows, stars = clause.rows, clause.rows.stars(targets)
+    rows, scans = clause.rows, clause.rows.setting.scans(targets)
+    stars = rows.stars(targets, scans)
     fields = field_draws(targets.stars.ra, targets.stars.dec, clause.n_fields, N_DRAWS)
     with np.errstate(invalid="ignore"):  # NaN stands for a G or a true value that is unknown
         drawn, mean = clause.given(stars, fields, np.arange(N_DRAWS)), clause.mean(stars)
@@ -185,7 +186,9 @@ def _columns(clause: Clause, draws: bool, catalogue: bool, targets: Targets) -> 
     own = {"p_selected": mean.astype(np.float32), "p_selected_low": low, "p_selected_high": high}
     marks = rows.extrapolated(targets, stars, clause.cuts)
     if catalogue:
-        columns = catalogue_columns(rows.setting, targets, rows.calibration, draws, rows.neighbours) | own
+        columns = (
+            catalogue_columns(rows.setting, targets, rows.calibration, draws, rows.neighbours, scans) | own
+        )
         columns["extrapolated"] |= marks
     else:
         columns = targets.labels | {"mag": targets.mag} | own

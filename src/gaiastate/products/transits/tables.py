@@ -89,10 +89,15 @@ def _of_mean_flux(mag: np.ndarray, star: np.ndarray, n_stars: int) -> np.ndarray
 
 
 def catalogue_columns(
-    setting: Setting, targets: Targets, calibration: Calibration, draws: bool, neighbours: Neighbours | None
+    setting: Setting,
+    targets: Targets,
+    calibration: Calibration,
+    draws: bool,
+    neighbours: Neighbours | None,
+    scans: Scans | None = None,
 ) -> Columns:
-    """A row for each star, on its row of `gaia_source`."""
-    scans = setting.scans(targets)
+    """A row for each star, on its row of `gaia_source`. `scans` are the stars', if they are at hand."""
+    scans = scans or setting.scans(targets)
     n_unknown = scans.total(np.isnan(scans.chance)).astype(int)
     own = {"mag": scans.mag, "density": scans.density.astype(np.float32)}
     own |= {"n_transits": np.diff(scans.first), "n_unknown": n_unknown}
