@@ -38,6 +38,10 @@ class Transits(NamedTuple):
     parallax_factor_al: np.ndarray
     parallax_factor_ac: np.ndarray
 
+    def select(self, keep: np.ndarray) -> "Transits":
+        """Those that a boolean array marks, or those with some indices. The stars keep their numbers."""
+        return Transits._make(column[keep] for column in self)
+
 
 def find_transits(
     stars: Stars,

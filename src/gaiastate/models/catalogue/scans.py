@@ -64,7 +64,7 @@ class Scans(NamedTuple):
     def select(self, keep: np.ndarray) -> "Scans":
         """The stars that a boolean array marks."""
         own = keep[self.transits.star]
-        transits = Transits._make(column[own] for column in self.transits)
+        transits = self.transits.select(own)
         transits = transits._replace(star=(np.cumsum(keep) - 1)[transits.star])
         per_star = (self.mag[keep], self.density[keep], self.ra[keep], self.dec[keep])
         return Scans(

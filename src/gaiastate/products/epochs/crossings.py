@@ -54,7 +54,7 @@ def find_crossings(setting: Setting, timeline: Timeline, batch: Batch) -> Crossi
         _check_position(alerts[0].file, met)
     _notice_unmatched(labels.get("name", labels["source_id"]), met)
 
-    found, outcomes = Transits._make(column[keep] for column in met.crossings), {}
+    found, outcomes = met.crossings.select(keep), {}
     epochs = met.epochs | {"detected": met.matched}
     for name, blank in (("detected", False), ("rejected", False), ("mag", np.float32(np.nan))):
         values = np.full(len(keep), blank)

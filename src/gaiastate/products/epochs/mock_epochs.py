@@ -76,7 +76,7 @@ class Observer:
         chance = self._chances(targets, flags, subjects, owner, own[_SHARE])
 
         keep = np.flatnonzero(ndtr(z[_DETECTED]) < chance)
-        seen, kept = Transits._make(column[keep] for column in found), flags.select(keep)
+        seen, kept = found.select(keep), flags.select(keep)
         mag, colour = subjects.mag[kept.star], self.noise.colours(targets)[seen.star]
         row, pixel = kept.site % N_ROWS + 1, MEASURED.pixel(kept.offset.clip(-CCD_HALF_WIDTH, CCD_HALF_WIDTH))
         mags, delay = photometry().magnitudes(mag, colour), photometry_delay(seen.t_gaia, row, pixel, mag)

@@ -67,15 +67,15 @@ class Timeline:
     def chosen(self, found: Transits, labels: Columns) -> Transits:
         """The transits that are wanted, of stars with these `labels`."""
         if np.isfinite(self._dates).any():
-            found = _select(found, self.in_dates(found.t_bary))
+            found = found.select(self.in_dates(found.t_bary))
         if self._only is None or not len(found.star):
             return found
         if not callable(self._only):
-            return _select(found, _in_windows(self._only, found, labels))
+            return found.select(_in_windows(self._only, found, labels))
         keep = np.asarray(call_at_transits(self._only, found, labels))
         if keep.dtype != bool or keep.shape != found.star.shape:
             raise InputError(f"only must return true or false for each time, not {keep.dtype} {keep.shape}")
-        return _select(found, keep)
+        return found.select(keep)
 
     def magnitudes(self, found: Transits, labels: Columns, otherwise: np.ndarray) -> np.ndarray:
         """G at each transit: the light curve's, or `otherwise` (transit) where it gives none."""
@@ -125,10 +125,6 @@ def checked_table(given: Any, name: str, columns: str) -> Any:
     if plain and not rows and not getattr(getattr(given, "dtype", None), "names", None):
         raise InputError(f"{name} must be a function of t_bary, or a table or file with {columns}")
     return given
-
-
-def _select(found: Transits, keep: np.ndarray) -> Transits:
-    return Transits._make(column[keep] for column in found)
 
 
 def own_rows(
